@@ -1,0 +1,1 @@
+//! The pcache.dev resource types.

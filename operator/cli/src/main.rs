@@ -1,0 +1,3 @@
+//! The command-line tool for files, backups and caches.
+
+fn main() {}

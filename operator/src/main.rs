@@ -1,0 +1,3 @@
+//! The PersistentCache operator.
+
+fn main() {}

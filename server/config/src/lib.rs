@@ -1,0 +1,1 @@
+//! The settings table and the redis.conf format.

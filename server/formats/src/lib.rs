@@ -1,0 +1,1 @@
+//! The RDB, AOF and manifest formats.

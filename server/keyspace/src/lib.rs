@@ -1,0 +1,1 @@
+//! Keys, values and their layout in memory.

@@ -1,0 +1,3 @@
+//! A Redis-compatible server that keeps its data.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The data directory: crash-safe writing and the choice of what to load.
