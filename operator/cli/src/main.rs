@@ -1,3 +1,34 @@
 //! The command-line tool for files, backups and caches.
+//!
+//! Each subcommand is a module with an `Args` and a `run`. Nothing is set up before dispatch, because
+//! probes run `pcache ping` every few seconds inside the cache's memory limit.
 
-fn main() {}
+mod ping;
+mod server_args;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+#[derive(Parser)]
+#[command(name = "pcache", version, about)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Succeed if a server is answering
+    Ping(ping::Args),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Ping(args) => ping::run(&args),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

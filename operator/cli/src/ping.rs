@@ -1,0 +1,92 @@
+//! `pcache ping`: the probe. One blocking connection and no runtime, so that it starts fast and stays small.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+
+use crate::server_args::ServerArgs;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_REPLY_BYTES: u64 = 4096;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    server: ServerArgs,
+    /// Also succeed while the server is loading its data
+    #[arg(long)]
+    allow_loading: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let ServerArgs { host, port, .. } = &args.server;
+    let password = args.server.password()?;
+    let reply =
+        ping(host, *port, password.as_deref()).with_context(|| format!("cannot ping {host}:{port}"))?;
+    let text = reply.trim_start_matches(['+', '-']);
+    if !is_serving(&reply, args.allow_loading) {
+        bail!("{host}:{port} replied: {text}");
+    }
+    println!("{text}");
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A server whose disk has failed answers MISCONF. It still serves reads and holds the only current copy of
+/// its data, so a probe must neither restart it nor hide it from backups.
+fn is_serving(reply: &str, allow_loading: bool) -> bool {
+    reply == "+PONG" || reply.starts_with("-MISCONF") || (allow_loading && reply.starts_with("-LOADING"))
+}
+
+fn ping(host: &str, port: u16, password: Option<&[u8]>) -> anyhow::Result<String> {
+    let stream = connect(host, port)?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    let mut connection = BufReader::new(stream);
+    if let Some(password) = password {
+        let header = format!("*2\r\n$4\r\nAUTH\r\n${}\r\n", password.len());
+        let reply = ask(&mut connection, &[header.as_bytes(), password, b"\r\n"].concat())?;
+        if reply != "+OK" {
+            return Ok(reply);
+        }
+    }
+    ask(&mut connection, b"*1\r\n$4\r\nPING\r\n")
+}
+
+fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::Error::other("the name has no address"));
+    for address in (host, port).to_socket_addrs()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
+    }
+    outcome
+}
+
+fn ask(connection: &mut BufReader<TcpStream>, request: &[u8]) -> anyhow::Result<String> {
+    connection.get_mut().write_all(request)?;
+    let mut line = Vec::new();
+    match connection.take(MAX_REPLY_BYTES).read_until(b'\n', &mut line) {
+        Ok(0) => bail!("the server closed the connection"),
+        Ok(_) => Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned()),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => bail!("no reply within {TIMEOUT:?}"),
+        Err(error) => Err(error.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_serving;
+
+    #[test]
+    fn loading_passes_only_when_allowed() {
+        assert!(is_serving("-LOADING Redis is loading the dataset in memory", true));
+        assert!(!is_serving("-LOADING Redis is loading the dataset in memory", false));
+    }
+
+    #[test]
+    fn a_failed_disk_passes_and_a_refused_password_does_not() {
+        assert!(is_serving("-MISCONF Errors writing to the AOF file", false));
+        assert!(!is_serving("-WRONGPASS invalid username-password pair", true));
+    }
+}

@@ -1,0 +1,28 @@
+//! The flags that say how to reach a server.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+
+#[derive(clap::Args)]
+pub struct ServerArgs {
+    /// The server's name or address
+    #[arg(long, default_value = "127.0.0.1")]
+    pub host: String,
+    /// The server's port
+    #[arg(long, default_value_t = 6379)]
+    pub port: u16,
+    /// A file that holds the password; a final line break is not part of it
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+}
+
+impl ServerArgs {
+    pub fn password(&self) -> anyhow::Result<Option<Vec<u8>>> {
+        let Some(path) = &self.password_file else { return Ok(None) };
+        let contents = std::fs::read(path)
+            .with_context(|| format!("cannot read the password file {}", path.display()))?;
+        let line = contents.strip_suffix(b"\r\n").or(contents.strip_suffix(b"\n")).unwrap_or(&contents);
+        Ok(Some(line.to_vec()))
+    }
+}

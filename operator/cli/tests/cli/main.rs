@@ -1,0 +1,13 @@
+//! Runs the `pcache` program as a user would. One module a subcommand.
+
+use std::process::Command;
+
+fn pcache() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_pcache"))
+}
+
+#[test]
+fn prints_its_version() {
+    let output = pcache().arg("--version").output().unwrap();
+    assert_eq!(String::from_utf8_lossy(&output.stdout), format!("pcache {}\n", env!("CARGO_PKG_VERSION")));
+}
