@@ -1,1 +1,24 @@
 //! The pcache.dev resource types.
+//!
+//! Doc comments on fields become the text of `kubectl explain` and of docs/api.md. Every rule that can be
+//! checked without looking at a running cache is a CEL rule here, so that `kubectl apply` refuses the mistake.
+
+#![expect(clippy::duplicated_attributes, reason = "printer columns repeat their type")]
+
+mod backup;
+mod cache;
+pub mod conditions;
+mod crd;
+pub mod names;
+mod persistence;
+mod pod;
+mod quantity;
+mod status;
+
+pub use backup::*;
+pub use cache::*;
+pub use crd::crds;
+pub use persistence::*;
+pub use pod::*;
+pub use quantity::Quantity;
+pub use status::*;

@@ -1,0 +1,210 @@
+//! The `PersistentCache` resource. Every field has a default, so an empty spec works.
+
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{BackupSpec, Cpu, Persistence, PersistentCacheStatus, PodOptions, Quantity, ServiceOptions};
+
+/// The cache you want. Every field has a default.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "pcache.dev",
+    version = "v1",
+    kind = "PersistentCache",
+    shortname = "pcache",
+    namespaced,
+    doc = "A Redis-compatible cache that keeps its data.",
+    status = "PersistentCacheStatus",
+    derive = "PartialEq",
+    scale(
+        spec_replicas_path = ".spec.instances",
+        status_replicas_path = ".status.instances",
+        label_selector_path = ".status.selector"
+    ),
+    printcolumn(
+        name = "Ready",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].status"
+    ),
+    printcolumn(
+        name = "Status",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].reason"
+    ),
+    printcolumn(name = "Instances", type_ = "integer", json_path = ".status.readyInstances"),
+    printcolumn(name = "Primary", type_ = "string", json_path = ".status.primary"),
+    printcolumn(name = "Memory", type_ = "string", json_path = ".spec.memory.limit"),
+    printcolumn(name = "Persistence", type_ = "string", json_path = ".status.persistence"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Message",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].message",
+        priority = 1
+    )
+)]
+#[serde(rename_all = "camelCase", default)]
+pub struct PersistentCacheSpec {
+    /// How many servers to run, each with its own volume. Only 1 is accepted, as the server does not replicate.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self == 1",
+        "message": "this release has no replication: set instances to 1 (to stop the cache, set hibernate: true)",
+    }]))]
+    pub instances: i32,
+    /// The server's image. Changing it replaces the pods. If unset, each new pod gets the operator's own image,
+    /// and upgrading the operator restarts nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1))]
+    pub image: Option<String>,
+    /// How much memory each server has, and how much of it holds data.
+    pub memory: Memory,
+    /// How much CPU each server has. Changing it replaces the pods.
+    pub cpu: Cpu,
+    /// Each server's volume.
+    pub storage: Storage,
+    /// How data reaches the volume. With RDB and AOF both off, this is a plain cache.
+    pub persistence: Persistence,
+    /// When and where to back up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupSpec>,
+    /// The password that clients give.
+    pub auth: Auth,
+    /// Any other server setting, by its redis.conf name, with its value as CONFIG SET takes it. Settings change
+    /// live where the server allows; the others replace the pods. An unknown or invalid setting, or one that
+    /// another field owns, stalls the resource and changes nothing.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 256))]
+    pub config: BTreeMap<String, String>,
+    /// Scheduling and metadata of the pods. Changing any of it replaces them.
+    pub pod: PodOptions,
+    /// The Services that clients use.
+    pub service: ServiceOptions,
+    /// Stops the operator from changing anything. The cache runs on, and its status is still reported.
+    pub suspend: bool,
+    /// Stops the pods and keeps the volumes.
+    pub hibernate: bool,
+}
+
+impl Default for PersistentCacheSpec {
+    fn default() -> Self {
+        Self {
+            instances: 1,
+            image: None,
+            memory: Memory::default(),
+            cpu: Cpu::default(),
+            storage: Storage::default(),
+            persistence: Persistence::default(),
+            backup: None,
+            auth: Auth::default(),
+            config: BTreeMap::new(),
+            pod: PodOptions::default(),
+            service: ServiceOptions::default(),
+            suspend: false,
+            hibernate: false,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Memory {
+    /// The container's memory request and limit, at least 64Mi. It changes in place where the cluster allows.
+    /// A limit too small for the data is refused, unless an allkeys policy may evict the excess.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('64Mi')) >= 0",
+        "message": "give a size of at least 64Mi, such as 512Mi or 4Gi",
+    }]))]
+    pub limit: Quantity,
+    /// `maxmemory` as a share of the limit, from 60 to 70. The rest is headroom for the fork that writes
+    /// snapshots and rewrites the AOF.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self >= 60 && self <= 70",
+        "message": "dataPercent must be from 60 to 70, because snapshots fork and need the rest of the limit as headroom; to hold more data, raise memory.limit",
+    }]))]
+    pub data_percent: i32,
+    /// What happens to a write when the data has reached `maxmemory` (`maxmemory-policy`).
+    pub eviction_policy: EvictionPolicy,
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        Self { limit: "1Gi".into(), data_percent: 65, eviction_policy: EvictionPolicy::Noeviction }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum EvictionPolicy {
+    Noeviction,
+    AllkeysLru,
+    AllkeysLfu,
+    AllkeysRandom,
+    VolatileLru,
+    VolatileLfu,
+    VolatileRandom,
+    VolatileTtl,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "self.?storageClassName == oldSelf.?storageClassName",
+    "message": "a volume cannot change its class: keep storageClassName, or create a new cache",
+    "fieldPath": ".storageClassName",
+}]))]
+pub struct Storage {
+    /// The size of each volume. Allow three times the data, since old and new files exist side by side during a
+    /// save or rewrite. It grows online if the class allows, and cannot shrink.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1Mi')) >= 0",
+        "message": "give a size with its unit, such as 5Gi",
+    }, {
+        "rule": "!isQuantity(string(self)) || quantity(string(self)).compareTo(quantity(string(oldSelf))) >= 0",
+        "message": "a volume cannot shrink: keep or raise the size, or create a new cache",
+    }]))]
+    pub size: Quantity,
+    /// The StorageClass of the volumes; the cluster's default if unset. It cannot be changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub storage_class_name: Option<String>,
+    /// What deleting this resource does to the volumes and the Secret `NAME-auth`. With Retain they stay, and a
+    /// new cache of the same name adopts them.
+    pub when_deleted: WhenDeleted,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { size: "5Gi".into(), storage_class_name: None, when_deleted: WhenDeleted::Retain }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum WhenDeleted {
+    Retain,
+    Delete,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Auth {
+    /// A Secret of your own in this namespace, with the password under the key `password`. If unset, a password
+    /// is generated. Either way clients find it in the Secret `NAME-auth`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
+    pub secret_name: Option<String>,
+    /// How long the old password still works after the password has changed.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self >= 30",
+        "message": "allow at least 30 seconds, so that the new password reaches the pods first",
+    }]))]
+    pub rotation_overlap_seconds: i32,
+}
+
+impl Default for Auth {
+    fn default() -> Self {
+        Self { secret_name: None, rotation_overlap_seconds: 600 }
+    }
+}
