@@ -1,0 +1,34 @@
+# Every cargo command here covers the whole workspace with the same features and the dev profile, so the
+# dependencies are checked once and compiled once.
+SCOPE := --locked --workspace
+WITH_E2E := --features pcache-e2e/cluster
+TARGET_DIR = $(shell cargo metadata --no-deps --format-version 1 | jq -r .target_directory)
+SCRIPTS = $(shell git grep -lE '^\#(!/.*\b(ba)?sh$$| shellcheck shell=)' -- ':!*.md' ':!*.rs')
+
+.NOTPARALLEL:
+.PHONY: help setup demo test lint test-fast test-e2e programs
+
+help: ## List the targets
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 12
+
+setup: ## Install what the demo and the tests need
+	@.ci/setup
+
+demo: setup ## Start a local cluster and show a cache surviving the loss of its pod
+	@e2e/demo
+
+test: lint test-fast test-e2e ## Run lint and all tests
+
+lint: setup ## Check formatting, clippy and shell scripts
+	cargo fmt --all --check
+	shellcheck --external-sources $(SCRIPTS)
+	cargo clippy $(SCOPE) $(WITH_E2E) --all-targets -- --deny warnings
+
+test-fast: programs ## Run the unit and integration tests, which need no cluster
+	cargo test $(SCOPE) --no-fail-fast
+
+test-e2e: programs ## Run the end-to-end tests on a local cluster
+	PROGRAMS_DIR=$(TARGET_DIR)/debug E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install
+
+programs: setup
+	cargo build $(SCOPE) --bins --tests

@@ -1,0 +1,48 @@
+//! The operator that all tests share. Stopping it only delays the other tests, whose deadlines allow for it.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crate::cluster::{or_panic, try_kubectl};
+use crate::eventually;
+
+const DEPLOYMENT: &str = "deployment/pcache-operator";
+const PODS: &str = "--selector=app.kubernetes.io/name=pcache-operator";
+
+static FAULTS: Mutex<()> = Mutex::new(());
+
+fn kubectl(args: &[&str]) -> Result<String, String> {
+    let namespace = std::env::var("E2E_OPERATOR_NAMESPACE").unwrap_or_else(|_| "pcache-system".to_owned());
+    try_kubectl(&[&["-n", &namespace], args].concat())
+}
+
+/// While this lives, no operator runs.
+pub struct Stopped {
+    replicas: String,
+    _one_at_a_time: MutexGuard<'static, ()>,
+}
+
+/// Ends the operator wherever it is, and keeps it away until the result is dropped.
+pub fn stop() -> Stopped {
+    let guard = FAULTS.lock().unwrap_or_else(PoisonError::into_inner);
+    let replicas = or_panic(kubectl(&["get", DEPLOYMENT, "-o", "jsonpath={.spec.replicas}"]));
+    let stopped = Stopped { replicas, _one_at_a_time: guard };
+    or_panic(kubectl(&["scale", DEPLOYMENT, "--replicas=0"]));
+    eventually("the operator to stop", || {
+        kubectl(&["delete", "pods", PODS, "--now", "--wait=false"])?;
+        let pods = kubectl(&["get", "pods", PODS, "-o", "name"])?;
+        if pods.is_empty() { Ok(()) } else { Err(pods) }
+    });
+    stopped
+}
+
+impl Drop for Stopped {
+    fn drop(&mut self) {
+        if let Err(error) = kubectl(&["scale", DEPLOYMENT, "--replicas", &self.replicas]) {
+            eprintln!("{error}");
+        }
+    }
+}
+
+pub fn log() -> String {
+    kubectl(&["logs", PODS, "--tail=2000"]).unwrap_or_else(|error| error)
+}
