@@ -1,1 +1,37 @@
 //! Keys, values and their layout in memory.
+//!
+//! A key is one run of bytes in its database's arena: header, expiry, key and, when it is small, the value.
+//! An [`Index`] maps the key's hash to that run. Nothing here reads a clock or touches a file.
+
+mod access;
+mod arena;
+mod db;
+mod entry;
+mod eviction;
+mod heap;
+mod index;
+mod memory;
+mod value;
+
+pub use access::{Access, AccessClock, Tracking};
+pub use db::{Db, Meta, Slot, Sweep};
+pub use entry::Entry;
+pub use eviction::{Evictor, Scope, Victim};
+pub use index::{Elements, Handle, Hasher, Index};
+pub use memory::prefetch;
+pub use value::{Kind, Large, Type, Value, ValueRef};
+
+/// The numbered databases of one server.
+pub struct Keyspace {
+    pub dbs: Vec<Db>,
+}
+
+impl Keyspace {
+    pub fn new(databases: usize) -> Self {
+        Self { dbs: (0..databases).map(|_| Db::default()).collect() }
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.dbs.iter().map(Db::len).sum()
+    }
+}
