@@ -1,1 +1,3 @@
 //! The RDB, AOF and manifest formats.
+
+pub mod rdb;
