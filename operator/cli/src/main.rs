@@ -3,6 +3,8 @@
 //! Each subcommand is a module with an `Args` and a `run`. Nothing is set up before dispatch, because
 //! probes run `pcache ping` every few seconds inside the cache's memory limit.
 
+mod check_rdb;
+mod file_check;
 mod ping;
 mod server_args;
 
@@ -19,12 +21,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Check a snapshot and summarise what it holds
+    CheckRdb(check_rdb::Args),
     /// Succeed if a server is answering
     Ping(ping::Args),
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::CheckRdb(args) => check_rdb::run(&args),
         Command::Ping(args) => ping::run(&args),
     };
     outcome.unwrap_or_else(|error| {

@@ -1,5 +1,7 @@
 //! Runs the `pcache` program as a user would. One module a subcommand.
 
+mod check_rdb;
+
 use std::process::Command;
 
 fn pcache() -> Command {

@@ -1,0 +1,46 @@
+//! What the commands that check a file share: the progress bar, the layout of a report and the exit code.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+
+/// A bar on standard error, drawn only on a terminal and cleared when dropped. Feed it with `wrap_read`.
+pub fn progress_bar(total_bytes: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}")
+        .expect("the template is valid");
+    ProgressBar::new(total_bytes).with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+/// Labelled lines for a person to read.
+#[derive(Default)]
+pub struct Lines(String);
+
+impl Lines {
+    /// An empty label continues the line before.
+    pub fn add(&mut self, label: &str, value: impl Display) {
+        let colon = if label.is_empty() { "" } else { ":" };
+        self.0 += &format!("{:<14}{value}\n", format!("{label}{colon}"));
+    }
+
+    pub fn add_list(&mut self, label: &str, values: impl IntoIterator<Item: Display>) {
+        for (index, value) in values.into_iter().enumerate() {
+            self.add(if index == 0 { label } else { "" }, value);
+        }
+    }
+}
+
+pub fn size(bytes: u64) -> String {
+    if bytes < 1024 { format!("{bytes} bytes") } else { format!("{} ({bytes} bytes)", HumanBytes(bytes)) }
+}
+
+/// Prints `json` if it is given and `lines` if not, and returns the exit code for a file that `is_sound`.
+pub fn conclude(json: Option<serde_json::Value>, lines: &Lines, is_sound: bool) -> anyhow::Result<ExitCode> {
+    let text = json.map_or_else(|| lines.0.clone(), |json| format!("{json:#}\n"));
+    match io::stdout().write_all(text.as_bytes()) {
+        // A reader such as `head` has seen enough, and the verdict still stands.
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(if is_sound { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
+    }
+}
