@@ -99,6 +99,12 @@ impl Aof {
                 "the RDB in {name} is damaged, and cannot be cut: restore a backup"
             )));
         }
+        if let ([_], Some(Problem::Commands(damage))) = (examined, &summary.problem)
+            && damage.offset == 0
+            && !damage.is_torn_tail()
+        {
+            return Err(refusal(format!("{name} does not begin like an AOF or a manifest")));
+        }
         self.cut_from(index, summary.intact_bytes, unix_seconds)
     }
 

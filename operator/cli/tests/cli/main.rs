@@ -1,5 +1,6 @@
 //! Runs the `pcache` program as a user would. One module a subcommand.
 
+mod check_aof;
 mod check_rdb;
 
 use std::process::Command;

@@ -22,7 +22,6 @@ pub struct Summary {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Problem {
     #[error(transparent)]
     Preamble(rdb::Error),
