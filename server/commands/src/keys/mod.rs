@@ -1,5 +1,6 @@
 //! Commands that work on keys of any type.
 
+mod dump;
 pub(crate) mod expiry;
 pub(crate) mod object;
 #[cfg(test)]
@@ -54,6 +55,7 @@ pub(crate) fn commands() -> Vec<Command<Handler>> {
         row("randomkey", 1, read, randomkey).summary("Picks any key"),
         row("dbsize", 1, read | fast, dbsize).summary("Counts the keys of the selected database"),
     ];
+    commands.extend(dump::commands());
     commands.extend(expiry::commands());
     commands.extend(object::commands());
     commands

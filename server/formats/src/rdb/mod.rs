@@ -21,7 +21,7 @@ pub use model::{
     Checksum, Consumer, End, Group, Key, Kind, PendingEntry, StreamEntry, StreamId, StreamState, Version,
 };
 pub use read::{ReadOptions, Visitor, has_magic, read, read_payload};
-pub use write::{StreamSink, WriteOptions, Writer};
+pub use write::{StreamSink, WriteOptions, Writer, is_portable_payload};
 
 fn crc64() -> crc_fast::Digest {
     crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Redis)

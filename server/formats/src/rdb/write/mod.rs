@@ -17,6 +17,13 @@ use super::codes::{opcode, value_type};
 const PORTABLE_VERSION: u16 = 10;
 const FIELD_TTL_VERSION: u16 = 12;
 
+/// Whether a DUMP payload has a version that Redis 7.0 and every later server accept.
+pub fn is_portable_payload(payload: &[u8]) -> bool {
+    payload
+        .last_chunk::<10>()
+        .is_some_and(|&[low, high, ..]| u16::from_le_bytes([low, high]) <= PORTABLE_VERSION)
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct WriteOptions {
     pub compress: bool,
