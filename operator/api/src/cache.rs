@@ -151,7 +151,7 @@ pub enum EvictionPolicy {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "self.?storageClassName == oldSelf.?storageClassName",
+    "rule": "has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)",
     "message": "a volume cannot change its class: keep storageClassName, or create a new cache",
     "fieldPath": ".storageClassName",
 }]))]

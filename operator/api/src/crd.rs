@@ -54,8 +54,9 @@ fn tidy(schema: &mut JSONSchemaProps) {
     }
     if let Some(fields) = &mut schema.properties {
         fields.values_mut().for_each(tidy);
-        // Each field states its own default, which the API server fills in.
-        if let Some(default) = &mut schema.default {
+        // Each field states its own default, which the API server fills in. But it checks an object's default
+        // against that object's rules before doing so.
+        if let (Some(default), None) = (&mut schema.default, &schema.x_kubernetes_validations) {
             *default = JSON(json!({}));
         }
     }

@@ -1,0 +1,142 @@
+//! Carries out a plan, and publishes a report. It decides nothing but what a refusal means.
+
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, Preconditions};
+use kube::{Api, Resource, ResourceExt};
+use pcache_api::conditions::reason;
+use pcache_api::{PersistentCache, Quantity, names};
+use serde_json::json;
+
+use super::Cause;
+use super::children::FILES_ANNOTATION;
+use super::observe::Servers;
+use super::plan::{Command, Plan, Step};
+use super::report::Report;
+use super::settings::yes_no;
+use crate::context::{Context, Note};
+use crate::error::{Error, timely};
+use crate::server::{Server, ServerError};
+
+/// Takes the plan's steps in order. If one fails, the plan is amended to say so.
+pub async fn apply(
+    context: &Context,
+    cache: &PersistentCache,
+    servers: &Servers,
+    plan: &mut Plan,
+) -> Result<(), Error> {
+    for step in std::mem::take(&mut plan.steps) {
+        let Err(error) = take(context, cache, servers, &step).await else { continue };
+        match step {
+            // Growing comes last, so the rest of the plan has been carried out.
+            Step::GrowVolume { claim, size } if error.has_code(&[403, 422]) => {
+                let message = format!("{claim} cannot grow to {size}: {error}");
+                plan.stalls.push(Cause::new(reason::VOLUME_NOT_EXPANDABLE, message));
+            }
+            Step::ResizePod { pod, limit, .. } if error.has_code(&[403]) => {
+                let message = format!("{pod} cannot have a limit of {limit}: {error}");
+                plan.stalls.push(Cause::new(reason::MEMORY_UNAVAILABLE, message));
+            }
+            Step::Apply(_) if error.has_code(&[422]) => {
+                plan.aof = None;
+                plan.stalls.push(Cause::new(reason::INVALID_SPEC, error.to_string()));
+            }
+            _ => {
+                plan.aof = None;
+                plan.waits.insert(0, Cause::new(reason::RETRYING, error.to_string()));
+                return Err(error);
+            }
+        }
+        break;
+    }
+    Ok(())
+}
+
+async fn take(
+    context: &Context,
+    cache: &PersistentCache,
+    servers: &Servers,
+    step: &Step,
+) -> Result<(), Error> {
+    let namespace = &cache.namespace().unwrap_or_default();
+    let pods = context.api::<Pod>(namespace);
+    match step {
+        Step::Apply(change) => {
+            let api =
+                Api::<DynamicObject>::namespaced_with(context.client.clone(), namespace, &change.resource);
+            timely(api.patch(&change.name, &as_operator().force(), &Patch::Apply(&change.manifest))).await?;
+            tracing::info!(kind = change.resource.kind, name = change.name, "applied");
+        }
+        Step::Server(pod, command) => send(&servers[pod], command).await?,
+        Step::MarkPod { pod, role, files } => {
+            let marks = json!({"labels": {names::ROLE_LABEL: role.label()}, "annotations": {FILES_ANNOTATION: files}});
+            timely(pods.patch_metadata(pod, &as_operator(), &Patch::Merge(json!({"metadata": marks}))))
+                .await?;
+        }
+        Step::ResizePod { pod, version, limit } => match resize(&pods, pod, version, limit).await {
+            Err(error) if error.has_code(&[404, 405, 422]) => {
+                delete(&pods, pod, version).await?;
+                let message = format!("replacing {pod}, which cannot be resized in place: {error}");
+                context.event(cache, Note::normal(reason::REPLACING_POD, message)).await;
+            }
+            outcome => outcome?,
+        },
+        Step::DeletePod { pod, version } => delete(&pods, pod, version).await?,
+        Step::GrowVolume { claim, size } => {
+            let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
+            timely(context.api::<PersistentVolumeClaim>(namespace).patch(claim, &as_operator(), &patch))
+                .await?;
+        }
+        Step::Announce(note) => context.event(cache, note.clone()).await,
+    }
+    Ok(())
+}
+
+async fn send(server: &Server, command: &Command) -> Result<(), ServerError> {
+    match command {
+        Command::Configure(settings) => server.configure(settings).await,
+        Command::AcceptOnly(passwords) => server.accept_only(passwords).await,
+        Command::SetAppendOnly(on) => {
+            server.configure(&[("appendonly".to_owned(), yes_no(*on))].into()).await
+        }
+        Command::RewriteAof => server.rewrite_aof().await,
+        Command::Snapshot => server.call(&["BGSAVE"]).await,
+    }
+}
+
+async fn resize(pods: &Api<Pod>, pod: &str, version: &Preconditions, limit: &Quantity) -> Result<(), Error> {
+    let resources = json!({"requests": {"memory": limit}, "limits": {"memory": limit}});
+    let patch = json!({
+        "metadata": {"resourceVersion": version.resource_version},
+        "spec": {"containers": [{"name": names::SERVER_CONTAINER, "resources": resources}]},
+    });
+    timely(pods.patch_resize(pod, &as_operator(), &Patch::Strategic(patch))).await.map(drop)
+}
+
+async fn delete(pods: &Api<Pod>, pod: &str, version: &Preconditions) -> Result<(), Error> {
+    timely(pods.delete(pod, &DeleteParams::default().preconditions(version.clone()))).await.map(drop)
+}
+
+/// Writes the status if it has changed, and then the Event that tells of the change.
+pub async fn publish(
+    context: &Context,
+    cache: &PersistentCache,
+    report: Option<Report>,
+) -> Result<(), Error> {
+    let Some(Report { status, announcement }) = report else { return Ok(()) };
+    let patch = Patch::Apply(json!({
+        "apiVersion": PersistentCache::api_version(&()),
+        "kind": PersistentCache::kind(&()),
+        "metadata": {"resourceVersion": cache.resource_version()},
+        "status": status,
+    }));
+    let api = context.api::<super::Guarded>(&cache.namespace().unwrap_or_default());
+    timely(api.patch_status(&cache.name_any(), &as_operator().force(), &patch)).await?;
+    if let Some(note) = announcement {
+        context.event(cache, note).await;
+    }
+    Ok(())
+}
+
+fn as_operator() -> PatchParams {
+    PatchParams::apply(names::OPERATOR)
+}

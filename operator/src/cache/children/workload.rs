@@ -1,0 +1,163 @@
+//! The StatefulSet and the volume claims.
+//!
+//! The StatefulSet only keeps pods running: with `OnDelete` it never replaces one, and it finds the claims
+//! already made.
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodSpec};
+use pcache_api::Quantity;
+use pcache_api::names::{self, Role};
+use serde_json::{Value, json};
+
+use super::{CONFIG_KEY, Change, Lifetime, change, digest, labels};
+use crate::cache::observed::Instance;
+use crate::cache::settings::{PASSWORD_FILE, yes_no};
+use crate::cache::validate::Valid;
+
+/// On a pod: [`pod_revision`] at the time it was made.
+pub const REVISION_ANNOTATION: &str = "pcache.dev/revision";
+/// On a pod: the versions of its ConfigMap and Secret. Changing it makes the kubelet refresh the mounted files.
+pub const FILES_ANNOTATION: &str = "pcache.dev/files";
+/// On a claim: whether the data on it is in a complete AOF. It outlives the ConfigMap, which says the same.
+pub const APPEND_ONLY_ANNOTATION: &str = "pcache.dev/append-only";
+
+const CONFIG_DIR: &str = "/etc/pcache/config";
+/// Time for the last snapshot of a large cache.
+const GRACE_SECONDS: u32 = 600;
+
+/// A digest of the choices that only a new pod can follow. What a release of the operator chooses by itself, such
+/// as its image or the probes, is left out, so that an upgrade restarts no cache.
+pub fn pod_revision(valid: &Valid) -> String {
+    let spec = &valid.cache.spec;
+    let cpu = [Some(&spec.cpu.request), spec.cpu.limit.as_ref()].map(|cpu| Some(cpu?.millis()?.to_string()));
+    digest(&json!([spec.image, cpu, spec.pod, valid.settings.fixed_at_start()]))
+}
+
+pub fn memory_limit(pod: &PodSpec) -> Option<Quantity> {
+    let server = pod.containers.iter().find(|container| container.name == names::SERVER_CONTAINER)?;
+    Some(server.resources.as_ref()?.limits.as_ref()?.get("memory")?.into())
+}
+
+pub fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
+    Some(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.into())
+}
+
+pub fn claim(valid: &Valid, instance: &Instance, append_only: bool) -> Option<Change> {
+    let existing = instance.claim.as_deref();
+    let body = json!({
+        "metadata": {"annotations": {APPEND_ONLY_ANNOTATION: yes_no(append_only)}},
+        "spec": claim_spec(valid, existing),
+    });
+    change(valid, names::volume_claim(&valid.name, instance.ordinal), Lifetime::Data, body, existing)
+}
+
+/// What exists keeps its values: most cannot change, and growing is a step of its own, which may be refused.
+fn claim_spec(valid: &Valid, existing: Option<&PersistentVolumeClaim>) -> Value {
+    let storage = &valid.cache.spec.storage;
+    let kept = existing.and_then(|claim| claim.spec.as_ref());
+    json!({
+        "accessModes": kept.map_or(json!(["ReadWriteOnce"]), |spec| json!(spec.access_modes)),
+        "storageClassName": kept.map_or(&storage.storage_class_name, |spec| &spec.storage_class_name),
+        "resources": {"requests": {"storage": existing.and_then(requested_size).as_ref().unwrap_or(&storage.size)}},
+    })
+}
+
+pub fn stateful_set(
+    valid: &Valid,
+    image: &str,
+    limit: &Quantity,
+    existing: Option<&StatefulSet>,
+) -> Option<Change> {
+    let spec = &valid.cache.spec;
+    let claim_template = existing.and_then(|set| set.spec.as_ref()?.volume_claim_templates.as_ref()?.first());
+    let body = json!({"spec": {
+        "replicas": if spec.hibernate { 0 } else { spec.instances },
+        "serviceName": names::pods_service(&valid.name),
+        "podManagementPolicy": "Parallel",
+        "updateStrategy": {"type": "OnDelete"},
+        "selector": {"matchLabels": names::selector(&valid.name, names::SERVER_COMPONENT)},
+        "template": pod_template(valid, spec.image.as_deref().unwrap_or(image), limit),
+        "volumeClaimTemplates": [{
+            "metadata": {"name": names::DATA_VOLUME, "labels": labels(valid)},
+            "spec": claim_spec(valid, claim_template),
+        }],
+    }});
+    change(valid, valid.name.clone(), Lifetime::Cache, body, existing)
+}
+
+fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
+    let options = &valid.cache.spec.pod;
+    let mut pod_labels = options.labels.clone();
+    pod_labels.extend(labels(valid));
+    // A lone instance can only be the primary. Born with the label, it serves even while the operator is away.
+    pod_labels.insert(names::ROLE_LABEL.into(), Role::Primary.label().into());
+    let mut annotations = options.annotations.clone();
+    annotations.insert(REVISION_ANNOTATION.into(), pod_revision(valid));
+    json!({
+        "metadata": {"labels": pod_labels, "annotations": annotations},
+        "spec": {
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "terminationGracePeriodSeconds": GRACE_SECONDS,
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": names::USER_ID,
+                "runAsGroup": names::USER_ID,
+                "fsGroup": names::USER_ID,
+                "fsGroupChangePolicy": "OnRootMismatch",
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+            "nodeSelector": options.node_selector,
+            "affinity": options.affinity,
+            "tolerations": options.tolerations,
+            "priorityClassName": options.priority_class_name,
+            "imagePullSecrets": options.image_pull_secrets,
+            "containers": [container(valid, image, limit)],
+            "volumes": [
+                {"name": "config", "configMap": {"name": names::config_map(&valid.name)}},
+                {"name": "auth", "secret": {"secretName": names::server_secret(&valid.name), "defaultMode": 0o440}},
+            ],
+        },
+    })
+}
+
+fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
+    let cpu = &valid.cache.spec.cpu;
+    let (auth_dir, _) = PASSWORD_FILE.rsplit_once('/').expect("the path is absolute");
+    json!({
+        "name": names::SERVER_CONTAINER,
+        "image": image,
+        "command": ["/usr/local/bin/pcache-server", format!("{CONFIG_DIR}/{CONFIG_KEY}")],
+        "ports": [{"name": "redis", "containerPort": names::PORT}],
+        "resources": {
+            "requests": {"memory": limit, "cpu": cpu.request},
+            "limits": {"memory": limit, "cpu": cpu.limit},
+        },
+        "securityContext": {
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+        },
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        // Never gives up, so no load is too long. It is frequent so that the end of one is noticed soon.
+        "startupProbe": probe(2, i32::MAX, &[]),
+        "readinessProbe": probe(10, 3, &[]),
+        // Patient, as a restart can cost data: five minutes without an answer.
+        "livenessProbe": probe(30, 10, &["--allow-loading"]),
+        "volumeMounts": [
+            {"name": names::DATA_VOLUME, "mountPath": names::DATA_DIR},
+            {"name": "config", "mountPath": CONFIG_DIR, "readOnly": true},
+            {"name": "auth", "mountPath": auth_dir, "readOnly": true},
+        ],
+    })
+}
+
+fn probe(period_seconds: i32, failure_threshold: i32, flags: &[&str]) -> Value {
+    let command = [&["/usr/local/bin/pcache", "ping", "--password-file", PASSWORD_FILE], flags].concat();
+    json!({
+        "exec": {"command": command},
+        "periodSeconds": period_seconds,
+        "timeoutSeconds": 10,
+        "failureThreshold": failure_threshold,
+    })
+}

@@ -1,0 +1,109 @@
+//! The PersistentCache controller: observe, validate, plan, apply, report.
+//!
+//! Only [`observe`] and [`apply`] do I/O. Watched objects may be stale when they are read, so each write names the
+//! version that it was planned from, and a conflict starts the reconcile again.
+
+mod apply;
+mod children;
+mod observe;
+mod observed;
+mod plan;
+mod report;
+mod settings;
+mod validate;
+mod watch;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use k8s_openapi::jiff::Timestamp;
+use kube::core::DeserializeGuard;
+use kube::runtime::controller::{self, Action};
+use pcache_api::PersistentCache;
+use pcache_api::conditions::{self, reason};
+
+use crate::Error;
+use crate::context::{Context, Scope};
+use plan::Plan;
+use watch::Stores;
+
+/// How often a settled cache is looked at. No watch tells of a manual CONFIG SET or a changed Secret.
+const RESYNC: Duration = Duration::from_secs(30);
+/// How often a server is asked while it works on something, and the shortest pause after an error.
+const POLL: Duration = Duration::from_secs(1);
+const MAX_CONCURRENT_RECONCILES: u16 = 32;
+
+/// A resource that cannot be decoded must not stop the watch that delivers the others.
+type Guarded = DeserializeGuard<PersistentCache>;
+
+/// Why a cache is not as its spec asks.
+#[derive(Clone, Debug, PartialEq)]
+struct Cause {
+    reason: &'static str,
+    message: String,
+}
+
+impl Cause {
+    fn new(reason: &'static str, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+}
+
+pub async fn run(context: Arc<Context>, scope: Scope) {
+    let (controller, stores) = watch::start(&context.client, &scope);
+    let stores = Arc::new(stores);
+    let reconcile = move |cache: Arc<Guarded>, context: Arc<Context>| {
+        let stores = stores.clone();
+        async move { context.metrics.measure("PersistentCache", reconcile(&cache, &stores, &context)).await }
+    };
+    controller
+        .with_config(controller::Config::default().concurrency(MAX_CONCURRENT_RECONCILES))
+        .run(reconcile, retry, context)
+        .for_each(async |outcome| {
+            if let Err(controller::Error::QueueError(error)) = outcome {
+                tracing::warn!(%error, "a watch failed and will be restarted");
+            }
+        })
+        .await;
+}
+
+async fn reconcile(guarded: &Guarded, stores: &Stores, context: &Context) -> Result<Action, Error> {
+    let cache = match &guarded.0 {
+        Ok(cache) if cache.metadata.deletion_timestamp.is_some() => return Ok(Action::await_change()),
+        Ok(cache) => cache,
+        Err(invalid) => {
+            let mut cache = PersistentCache::new("", Default::default());
+            cache.metadata = invalid.metadata.clone();
+            let plan = Plan::stalled(Cause::new(reason::INVALID_SPEC, &invalid.error));
+            apply::publish(context, &cache, report::report(&cache, &[], &plan, Timestamp::now())).await?;
+            return Ok(Action::await_change());
+        }
+    };
+    let (observed, servers) = observe::observe(cache, stores, context).await?;
+    let mut plan = plan::plan(cache, &observed, &context.image);
+    let outcome = apply::apply(context, cache, &servers, &mut plan).await;
+    if !outcome.as_ref().is_err_and(Error::is_stale) {
+        apply::publish(context, cache, report::report(cache, &observed.instances, &plan, observed.now))
+            .await?;
+    }
+    outcome?;
+    let awaits_a_server = !plan.waits.is_empty() && !servers.is_empty();
+    Ok(Action::requeue(if awaits_a_server { backoff(cache, 30) } else { RESYNC }))
+}
+
+fn retry(guarded: Arc<Guarded>, error: &Error, _: Arc<Context>) -> Action {
+    if error.is_stale() {
+        return Action::requeue(POLL);
+    }
+    tracing::warn!(%error, "the reconcile failed");
+    Action::requeue(guarded.0.as_ref().map_or(RESYNC, |cache| backoff(cache, 2).max(POLL * 2)))
+}
+
+/// A pause that grows with the time the cache has not been Ready, which needs no state of our own.
+fn backoff(cache: &PersistentCache, divisor: u32) -> Duration {
+    let ready = conditions::find(cache.conditions(), conditions::READY);
+    let since = ready.filter(|ready| ready.status != "True").map(|ready| ready.last_transition_time.0);
+    let elapsed = since.map_or(Duration::ZERO, |since| Timestamp::now().duration_since(since).unsigned_abs());
+    (elapsed / divisor).clamp(POLL, RESYNC)
+}

@@ -1,0 +1,137 @@
+//! Reads a cache's children and asks its servers. It changes nothing.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures::future::join_all;
+use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::jiff::Timestamp;
+use kube::runtime::reflector::{ObjectRef, Store};
+use kube::{Resource, ResourceExt};
+use pcache_api::{PersistentCache, names};
+use pcache_config::Setting;
+
+use super::children::{self, Passwords};
+use super::observed::{Contact, Instance, Observed, ServerState};
+use super::watch::{Object, Stores};
+use crate::context::Context;
+use crate::error::{Error, timely};
+use crate::server::{Password, Server, ServerError};
+
+/// The connections that the observations came through, by pod name. Steps use the same ones, so a step cannot
+/// reach a server that has restarted since it was observed.
+pub type Servers = BTreeMap<String, Server>;
+
+pub async fn observe(
+    cache: &PersistentCache,
+    stores: &Stores,
+    context: &Context,
+) -> Result<(Observed, Servers), Error> {
+    let name = cache.name_any();
+    let reader = Reader { context, namespace: &cache.namespace().unwrap_or_default() };
+    let mut observed = Observed {
+        now: Timestamp::now(),
+        spare_password: random_password()?,
+        own_secret: None,
+        auth_secret: reader.secret(&names::auth_secret(&name)).await?,
+        server_secret: reader.secret(&names::server_secret(&name)).await?,
+        config_map: reader.child(&stores.config_maps, &names::config_map(&name)).await?,
+        services: Vec::new(),
+        stateful_set: reader.child(&stores.stateful_sets, &name).await?,
+        instances: Vec::new(),
+    };
+    if let Some(secret) = &cache.spec.auth.secret_name {
+        observed.own_secret = reader.secret(secret).await?;
+    }
+    for service in children::service_names(&name) {
+        observed.services.extend(reader.child(&stores.services, &service).await?);
+    }
+    for ordinal in 0..cache.spec.instances {
+        let pod_name = names::pod(&name, ordinal);
+        observed.instances.push(Instance {
+            ordinal,
+            claim: reader.child(&stores.claims, &names::volume_claim(&name, ordinal)).await?,
+            pod: reader.child(&stores.pods, &pod_name).await?,
+            name: pod_name,
+            contact: Contact::NotRunning,
+        });
+    }
+    // Neither someone else's Secret nor someone else's pod may take part in signing in.
+    let secret = observed.server_secret.as_ref().filter(|secret| children::is_ours(secret.meta(), &name));
+    let passwords =
+        secret.and_then(Passwords::read).map(|passwords| passwords.accepted()).unwrap_or_default();
+    let ours = observed
+        .instances
+        .iter_mut()
+        .filter(|instance| instance.staying_pod().is_some_and(|pod| children::is_ours(pod.meta(), &name)));
+    let servers = join_all(ours.map(|instance| contact(instance, &passwords))).await;
+    Ok((observed, servers.into_iter().flatten().collect()))
+}
+
+struct Reader<'a> {
+    context: &'a Context,
+    namespace: &'a str,
+}
+
+impl Reader<'_> {
+    async fn secret(&self, name: &str) -> Result<Option<Secret>, Error> {
+        timely(self.context.api(self.namespace).get_opt(name)).await
+    }
+
+    /// An object missing from the store may be too new for it, or be someone else's, so the API server is asked.
+    async fn child<K: Object>(&self, store: &Store<K>, name: &str) -> Result<Option<Arc<K>>, Error> {
+        if let Some(object) = store.get(&ObjectRef::new(name).within(self.namespace)) {
+            return Ok(Some(object));
+        }
+        Ok(timely(self.context.api(self.namespace).get_opt(name)).await?.map(Arc::new))
+    }
+}
+
+async fn contact(instance: &mut Instance, passwords: &[Password]) -> Option<(String, Server)> {
+    instance.container()?.state.as_ref()?.running.as_ref()?;
+    let ip = instance.staying_pod()?.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?;
+    match ask(SocketAddr::new(ip, names::PORT), passwords).await {
+        Ok((server, contact)) => {
+            instance.contact = contact;
+            Some((instance.name.clone(), server))
+        }
+        Err(error) => {
+            instance.contact = Contact::Failed(error.to_string());
+            None
+        }
+    }
+}
+
+async fn ask(address: SocketAddr, passwords: &[Password]) -> Result<(Server, Contact), ServerError> {
+    let server = Server::connect(address, passwords).await?;
+    let info = server.info().await?;
+    if info.flag("loading")? {
+        return Ok((server, Contact::Loading));
+    }
+    let mut settings = server.settings().await?;
+    settings.retain(|name, _| Setting::find(name).is_some_and(|setting| !setting.is_secret()));
+    let state = ServerState {
+        settings,
+        used_bytes: info.get("used_memory")?,
+        resident_bytes: info.get("used_memory_rss")?,
+        saving: info.flag("rdb_bgsave_in_progress")?,
+        saves_since_start: info.get("rdb_saves")?,
+        save_failed: info.failed("rdb_last_bgsave_status")?,
+        aof_enabled: info.flag("aof_enabled")?,
+        rewriting: info.flag("aof_rewrite_in_progress")?,
+        rewrite_scheduled: info.flag("aof_rewrite_scheduled")?,
+        rewrite_failed: info.failed("aof_last_bgrewrite_status")?,
+        aof_write_failed: info.failed("aof_last_write_status")?,
+    };
+    Ok((server, Contact::Serving(state)))
+}
+
+/// 192 random bits in hexadecimal, which needs no quoting anywhere.
+fn random_password() -> Result<Password, Error> {
+    let mut bytes = [0u8; 24];
+    // The kernel fills a request this small completely or not at all.
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
+        .map_err(|error| Error::Setup("generate a password".into(), error.into()))?;
+    Ok(Password(bytes.iter().map(|byte| format!("{byte:02x}")).collect()))
+}

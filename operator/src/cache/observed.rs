@@ -1,0 +1,105 @@
+//! Everything that one reconcile knows, as plain data.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{
+    ConfigMap, ContainerStatus, PersistentVolumeClaim, Pod, PodCondition, Secret, Service,
+};
+use k8s_openapi::jiff::Timestamp;
+use pcache_api::names::SERVER_CONTAINER;
+
+use crate::server::Password;
+
+/// The objects that have the names of a cache's children. They may be someone else's until validated.
+#[derive(Clone)]
+pub struct Observed {
+    pub now: Timestamp,
+    /// Random, for a cache that has no password yet.
+    pub spare_password: Password,
+    /// The Secret that `spec.auth.secretName` names.
+    pub own_secret: Option<Secret>,
+    pub auth_secret: Option<Secret>,
+    pub server_secret: Option<Secret>,
+    pub config_map: Option<Arc<ConfigMap>>,
+    pub services: Vec<Arc<Service>>,
+    pub stateful_set: Option<Arc<StatefulSet>>,
+    /// One for each ordinal that the spec asks for.
+    pub instances: Vec<Instance>,
+}
+
+#[derive(Clone)]
+pub struct Instance {
+    pub ordinal: i32,
+    /// The pod's name.
+    pub name: String,
+    pub claim: Option<Arc<PersistentVolumeClaim>>,
+    pub pod: Option<Arc<Pod>>,
+    pub contact: Contact,
+}
+
+/// What came of asking an instance's server.
+#[derive(Clone, Debug)]
+pub enum Contact {
+    NotRunning,
+    Failed(String),
+    Loading,
+    Serving(ServerState),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ServerState {
+    /// As CONFIG GET shows them, without the secret ones.
+    pub settings: BTreeMap<String, String>,
+    pub used_bytes: u64,
+    pub resident_bytes: u64,
+    pub saving: bool,
+    pub saves_since_start: u64,
+    pub save_failed: bool,
+    pub aof_enabled: bool,
+    pub rewriting: bool,
+    pub rewrite_scheduled: bool,
+    pub rewrite_failed: bool,
+    pub aof_write_failed: bool,
+}
+
+impl ServerState {
+    /// No field proves this alone: `aof_enabled` is set before the first rewrite, and the status starts as ok.
+    pub fn proves_aof_complete(&self) -> bool {
+        self.aof_enabled && !self.rewriting && !self.rewrite_scheduled && !self.rewrite_failed
+    }
+
+    pub fn has_child(&self) -> bool {
+        self.saving || self.rewriting
+    }
+}
+
+impl Instance {
+    /// The pod, unless it is on its way out.
+    pub fn staying_pod(&self) -> Option<&Pod> {
+        self.pod.as_deref().filter(|pod| pod.metadata.deletion_timestamp.is_none())
+    }
+
+    pub fn server(&self) -> Option<&ServerState> {
+        match &self.contact {
+            Contact::Serving(state) => Some(state),
+            _ => None,
+        }
+    }
+
+    pub fn container(&self) -> Option<&ContainerStatus> {
+        let containers = self.staying_pod()?.status.as_ref()?.container_statuses.as_ref()?;
+        containers.iter().find(|container| container.name == SERVER_CONTAINER)
+    }
+
+    pub fn pod_condition(&self, type_: &str) -> Option<&PodCondition> {
+        let conditions = self.staying_pod()?.status.as_ref()?.conditions.as_ref()?;
+        conditions.iter().find(|condition| condition.type_ == type_)
+    }
+
+    /// Whether Services lead to it.
+    pub fn is_ready(&self) -> bool {
+        self.pod_condition("Ready").is_some_and(|ready| ready.status == "True")
+    }
+}

@@ -1,0 +1,166 @@
+//! Decides what to do next, as a pure function of the spec and of what was observed.
+//!
+//! A plan goes only as far as the observations justify, and says what it then waits for. Its steps run in order and
+//! stop at the first failure, and stopping after any of them is safe. A settled cache has no steps.
+
+mod aof;
+mod memory;
+mod password;
+mod pods;
+mod volumes;
+
+use std::collections::BTreeMap;
+
+use kube::ResourceExt;
+use kube::api::Preconditions;
+use pcache_api::conditions::reason;
+use pcache_api::names::Role;
+use pcache_api::{PersistentCache, Quantity};
+
+pub use aof::AofState;
+
+use super::Cause;
+use super::children::{self, Change};
+use super::observed::Observed;
+use super::settings::Staged;
+use super::validate::{Obstacle, Valid, validate};
+use crate::context::Note;
+use crate::server::Password;
+
+#[derive(Debug)]
+pub enum Step {
+    Apply(Change),
+    /// A command for the server in the named pod.
+    Server(String, Command),
+    MarkPod {
+        pod: String,
+        role: Role,
+        files: String,
+    },
+    /// Deletes the pod instead where it cannot be resized.
+    ResizePod {
+        pod: String,
+        version: Preconditions,
+        limit: Quantity,
+    },
+    DeletePod {
+        pod: String,
+        version: Preconditions,
+    },
+    GrowVolume {
+        claim: String,
+        size: Quantity,
+    },
+    /// An Event about the steps before it, so it is only published once they have succeeded.
+    Announce(Note),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Command {
+    Configure(BTreeMap<String, String>),
+    AcceptOnly(Vec<Password>),
+    SetAppendOnly(bool),
+    RewriteAof,
+    Snapshot,
+}
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    pub steps: Vec<Step>,
+    /// What will still be under way after the steps, the most important first.
+    pub waits: Vec<Cause>,
+    /// What needs a person.
+    pub stalls: Vec<Cause>,
+    /// Where the AOF stands after the steps; `None` if they will not be taken.
+    pub aof: Option<AofState>,
+}
+
+impl Plan {
+    pub fn stalled(cause: Cause) -> Self {
+        Self { stalls: vec![cause], ..Self::default() }
+    }
+
+    fn apply(&mut self, changes: impl IntoIterator<Item = Change>) {
+        self.steps.extend(changes.into_iter().map(Step::Apply));
+    }
+
+    fn command(&mut self, pod: &str, command: Command) {
+        self.steps.push(Step::Server(pod.to_owned(), command));
+    }
+
+    fn announce(&mut self, reason: &'static str, message: impl Into<String>) {
+        self.steps.push(Step::Announce(Note::normal(reason, message)));
+    }
+
+    fn wait(&mut self, reason: &'static str, message: impl Into<String>) {
+        self.waits.push(Cause::new(reason, message));
+    }
+
+    fn stall(&mut self, reason: &'static str, message: impl Into<String>) {
+        self.stalls.push(Cause::new(reason, message));
+    }
+}
+
+/// `image` is for a cache that names none.
+pub fn plan(cache: &PersistentCache, observed: &Observed, image: &str) -> Plan {
+    let plan = match validate(cache, observed) {
+        Ok(valid) => converge(&valid, observed, image),
+        Err(Obstacle::Lasting(cause)) => Plan::stalled(cause),
+        Err(Obstacle::Passing(cause)) => Plan { waits: vec![cause], ..Plan::default() },
+    };
+    if cache.spec.suspend && !plan.steps.is_empty() {
+        return Plan::stalled(Cause::new(
+            reason::SUSPENDED,
+            "changes are held back: set spec.suspend to false",
+        ));
+    }
+    plan
+}
+
+fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
+    let mut plan = Plan::default();
+    let config_map = observed.config_map.as_deref();
+    let recorded = config_map.and_then(|map| Staged::read(map.data.as_ref()?.get(children::CONFIG_KEY)?));
+
+    pods::check_health(&mut plan, valid, observed);
+    password::plan(&mut plan, valid, observed);
+    let memory = memory::decide(&mut plan, valid, observed, recorded);
+    // Before the AOF's steps, which rely on the save points and the fsync policy.
+    configure(&mut plan, valid, observed, memory.maxmemory);
+    let aof = aof::plan(&mut plan, valid, observed, recorded);
+
+    // Volumes and configuration come before the workload that needs them.
+    let staged = Staged { append_only: aof.append_only, maxmemory: memory.maxmemory };
+    plan.apply(
+        observed.instances.iter().filter_map(|instance| children::claim(valid, instance, aof.append_only)),
+    );
+    plan.apply(children::config_map(valid, staged, config_map));
+    plan.steps.extend(aof.announcement.map(Step::Announce));
+    plan.apply(children::services(valid, observed));
+    plan.apply(children::stateful_set(valid, image, &memory.limit, observed.stateful_set.as_deref()));
+
+    pods::mark(&mut plan, observed);
+    if !valid.cache.spec.hibernate {
+        pods::update(&mut plan, valid, observed, &memory);
+    }
+    volumes::grow(&mut plan, valid, observed);
+    plan
+}
+
+fn configure(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory: u64) {
+    for instance in &observed.instances {
+        let Some(server) = instance.server() else { continue };
+        let corrections = valid.settings.corrections(maxmemory, &server.settings);
+        if corrections.is_empty() {
+            continue;
+        }
+        let listed: Vec<_> = corrections.iter().map(|(name, value)| format!("{name} to {value:?}")).collect();
+        plan.command(&instance.name, Command::Configure(corrections));
+        plan.announce("SettingsApplied", format!("set {} on {}", listed.join(", "), instance.name));
+    }
+}
+
+/// Pins a write to the object as it was observed.
+fn version(object: &impl ResourceExt) -> Preconditions {
+    Preconditions { uid: object.uid(), resource_version: object.resource_version() }
+}

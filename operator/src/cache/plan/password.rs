@@ -1,0 +1,61 @@
+//! Creates the password, and changes it with an overlap and no restart.
+//!
+//! A password is recorded before any server accepts it, and forgotten only after all refuse it, so the operator can
+//! always sign in. One change finishes before the next begins.
+
+use super::{Command, Plan};
+use crate::cache::children::{self, Passwords};
+use crate::cache::observed::{Contact, Observed};
+use crate::cache::validate::Valid;
+
+pub fn plan(plan: &mut Plan, valid: &Valid, observed: &Observed) {
+    let auth = &valid.cache.spec.auth;
+    let stored = observed.server_secret.as_ref().and_then(Passwords::read);
+    let wanted = valid.password.as_ref().or(stored.as_ref().map(|stored| &stored.current));
+    let wanted = wanted.unwrap_or(&observed.spare_password).clone();
+    let mut passwords = stored.unwrap_or_else(|| Passwords { current: wanted.clone(), previous: None });
+    let record = |plan: &mut Plan, passwords: &Passwords| {
+        plan.apply(children::server_secret(valid, passwords, observed.server_secret.as_ref()));
+    };
+
+    match &passwords.previous {
+        None if passwords.current == wanted => record(plan, &passwords),
+        None => {
+            passwords =
+                Passwords { current: wanted.clone(), previous: Some((passwords.current, observed.now)) };
+            record(plan, &passwords);
+            tell_servers(plan, observed, &passwords);
+            let seconds = auth.rotation_overlap_seconds;
+            plan.announce(
+                "PasswordChanged",
+                format!("the new password works; so does the old one, for {seconds} s"),
+            );
+        }
+        Some((_, since)) => {
+            let is_over =
+                observed.now.duration_since(*since).as_secs() >= auth.rotation_overlap_seconds.into();
+            let all_answer =
+                !observed.instances.iter().any(|instance| matches!(instance.contact, Contact::Failed(_)));
+            let retired = passwords.previous.take_if(|_| is_over && all_answer);
+            // Told every time, since a server that restarts knows only the password in its file.
+            tell_servers(plan, observed, &passwords);
+            record(plan, &passwords);
+            if retired.is_some() {
+                plan.announce("OldPasswordRetired", "the old password no longer works");
+            }
+        }
+    }
+    if valid.writes_auth_secret {
+        // Where `NAME-auth` is itself the source, an edit that waits for its turn must not be undone.
+        let published = if auth.secret_name.is_some() { &passwords.current } else { &wanted };
+        plan.apply(children::auth_secret(valid, published, observed.auth_secret.as_ref()));
+    }
+}
+
+fn tell_servers(plan: &mut Plan, observed: &Observed, passwords: &Passwords) {
+    for instance in &observed.instances {
+        if matches!(instance.contact, Contact::Loading | Contact::Serving(_)) {
+            plan.command(&instance.name, Command::AcceptOnly(passwords.accepted()));
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! The server settings that a spec asks for, and the config file that holds them.
+//!
+//! Every value has passed the server's own parser and is spelled as CONFIG GET shows it, so values compare as
+//! text. `appendonly` and `maxmemory` are not among them: the plan decides when those two may move.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use pcache_api::{PersistentCacheSpec, names};
+use pcache_config::{Config, Setting, check, quote};
+use serde::Serialize;
+
+pub const PASSWORD_FILE: &str = "/etc/pcache/auth/password";
+
+/// Settings that only the operator may choose: the pod, its probes or its files depend on them.
+const RESERVED: [&str; 15] = [
+    "aclfile",
+    "appenddirname",
+    "appendfilename",
+    "bind",
+    "daemonize",
+    "dbfilename",
+    "dir",
+    "enable-protected-configs",
+    "logfile",
+    "pidfile",
+    "port",
+    "protected-mode",
+    "shutdown-on-sigterm",
+    "unixsocket",
+    "unixsocketperm",
+];
+
+/// Settings that follow from a field in a way of their own, with that field.
+const DERIVED: [(&str, &str); 5] = [
+    ("appendonly", "persistence.aof.enabled"),
+    ("maxmemory", "memory.limit"),
+    ("memory-limit", "memory.limit"),
+    ("requirepass", "auth.secretName"),
+    ("requirepass-file", "auth.secretName"),
+];
+
+/// The default of each setting that is not secret, by today's name.
+static DEFAULTS: LazyLock<BTreeMap<&str, (&Setting, String)>> = LazyLock::new(|| {
+    let all = Config::default().get(&[b"*"]).into_iter();
+    all.filter_map(|(name, value)| {
+        let setting = Setting::find(name).filter(|setting| setting.name() == name && !setting.is_secret())?;
+        Some((name, (setting, String::from_utf8_lossy(&value).into_owned())))
+    })
+    .collect()
+});
+
+#[derive(Debug)]
+pub struct Settings(BTreeMap<&'static str, String>);
+
+/// The two settings that the plan moves step by step.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Staged {
+    pub append_only: bool,
+    pub maxmemory: u64,
+}
+
+impl Staged {
+    /// The values in a file that [`Settings::file`] wrote.
+    pub fn read(file: &str) -> Option<Self> {
+        let value = |name| file.lines().find_map(|line| line.strip_prefix(name));
+        Some(Self {
+            append_only: value("appendonly ")? == "yes",
+            maxmemory: value("maxmemory ")?.parse().ok()?,
+        })
+    }
+}
+
+impl Settings {
+    /// The error names the field or setting at fault.
+    pub fn new(spec: &PersistentCacheSpec) -> Result<Self, String> {
+        let typed = typed(spec);
+        let mut settings = BTreeMap::new();
+        for (name, field, value) in &typed {
+            let (_, value) = check(name, value).map_err(|error| format!("spec.{field}: {error}"))?;
+            settings.insert(*name, value);
+        }
+        let owners = typed.iter().map(|(name, field, _)| (*name, *field)).chain(DERIVED);
+        let owners: BTreeMap<_, _> = owners.collect();
+        for (name, value) in &spec.config {
+            let known_as = Setting::find(name).map_or("", Setting::name);
+            if let Some(field) = owners.get(known_as) {
+                return Err(format!("spec.config: remove '{known_as}' and use spec.{field}"));
+            }
+            if RESERVED.contains(&known_as) || known_as.starts_with("tls-") {
+                return Err(format!("spec.config: remove '{known_as}', which only the operator may set"));
+            }
+            let (setting, value) = check(name, value).map_err(|error| format!("spec.config: {error}"))?;
+            if settings.insert(setting.name(), value).is_some() {
+                return Err(format!("spec.config: '{known_as}' is given twice, under two spellings"));
+            }
+        }
+        Ok(Self(settings))
+    }
+
+    pub fn file(&self, staged: Staged) -> String {
+        let mut lines = vec![
+            "# Generated from the PersistentCache. The operator undoes changes made here.".to_owned(),
+            format!("dir {}", names::DATA_DIR),
+            format!("port {}", names::PORT),
+            format!("requirepass-file {PASSWORD_FILE}"),
+            format!("appendonly {}", yes_no(staged.append_only)),
+            format!("maxmemory {}", staged.maxmemory),
+        ];
+        lines.extend(self.0.iter().map(|(name, value)| format!("{name} {}", quote(value))));
+        lines.join("\n") + "\n"
+    }
+
+    /// The settings that take a restart to change, where they differ from their defaults.
+    pub fn fixed_at_start(&self) -> BTreeMap<&str, &str> {
+        let differs =
+            |name, value| DEFAULTS.get(name).is_some_and(|(s, default)| !s.is_live() && default != value);
+        self.0
+            .iter()
+            .filter(|&(name, value)| differs(*name, value))
+            .map(|(name, value)| (*name, &**value))
+            .collect()
+    }
+
+    /// What to CONFIG SET on a server that has `actual`. A setting that the spec leaves out goes to its default.
+    pub fn corrections(&self, maxmemory: u64, actual: &BTreeMap<String, String>) -> BTreeMap<String, String> {
+        let maxmemory = maxmemory.to_string();
+        let live = DEFAULTS.iter().filter(|(name, (setting, _))| setting.is_live() && **name != "appendonly");
+        live.filter_map(|(&name, (_, default))| {
+            let asked = if name == "maxmemory" { Some(&maxmemory) } else { self.0.get(name) };
+            // A server of another release may lack a setting, which matters only if it was asked for.
+            let wanted = asked.or(actual.get(name).and(Some(default)))?;
+            (actual.get(name) != Some(wanted)).then(|| (name.to_owned(), wanted.clone()))
+        })
+        .collect()
+    }
+}
+
+/// Each setting that a field holds: its name, the field and the value.
+fn typed(spec: &PersistentCacheSpec) -> [(&'static str, &'static str, String); 12] {
+    let (rdb, aof) = (&spec.persistence.rdb, &spec.persistence.aof);
+    let save_points = rdb.save_points.iter().filter(|_| rdb.enabled);
+    let save: Vec<_> = save_points.map(|point| format!("{} {}", point.seconds, point.changes)).collect();
+    let min_size = aof.auto_rewrite_min_size.units().map(|bytes| bytes.to_string()).unwrap_or_default();
+    [
+        ("maxmemory-policy", "memory.evictionPolicy", word(spec.memory.eviction_policy)),
+        ("save", "persistence.rdb.savePoints", save.join(" ")),
+        ("rdbcompression", "persistence.rdb.compression", yes_no(rdb.compression)),
+        ("rdbchecksum", "persistence.rdb.checksum", yes_no(rdb.checksum)),
+        (
+            "stop-writes-on-bgsave-error",
+            "persistence.rdb.stopWritesOnError",
+            yes_no(rdb.stop_writes_on_error),
+        ),
+        ("appendfsync", "persistence.aof.fsync", word(aof.fsync)),
+        ("no-appendfsync-on-rewrite", "persistence.aof.noFsyncOnRewrite", yes_no(aof.no_fsync_on_rewrite)),
+        (
+            "auto-aof-rewrite-percentage",
+            "persistence.aof.autoRewritePercent",
+            aof.auto_rewrite_percent.to_string(),
+        ),
+        ("auto-aof-rewrite-min-size", "persistence.aof.autoRewriteMinSize", min_size),
+        ("aof-load-truncated", "persistence.aof.loadTruncated", yes_no(aof.load_truncated)),
+        ("aof-use-rdb-preamble", "persistence.aof.useRdbPreamble", yes_no(aof.use_rdb_preamble)),
+        ("aof-timestamp-enabled", "persistence.aof.timestamps", yes_no(aof.timestamps)),
+    ]
+}
+
+pub fn yes_no(value: bool) -> String {
+    if value { "yes" } else { "no" }.to_owned()
+}
+
+/// The API's enums are spelled as the server spells them.
+fn word(value: impl Serialize) -> String {
+    serde_json::json!(value).as_str().expect("a plain enum is a string").to_owned()
+}

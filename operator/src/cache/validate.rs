@@ -1,0 +1,113 @@
+//! The checks that CEL cannot make. If one fails, nothing at all is changed, and the cache runs on as it was.
+
+use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use kube::{Resource, ResourceExt};
+use pcache_api::conditions::reason;
+use pcache_api::{PersistentCache, Quantity, names};
+
+use super::Cause;
+use super::children::{self, secret_text};
+use super::observed::Observed;
+use super::settings::Settings;
+use crate::server::Password;
+
+const MAX_PASSWORD_BYTES: usize = 512;
+
+/// A cache whose spec can be carried out, and whose children's names are free or its own.
+pub struct Valid<'a> {
+    pub cache: &'a PersistentCache,
+    pub name: String,
+    pub settings: Settings,
+    pub limit_bytes: u64,
+    pub storage_bytes: u64,
+    /// The password in the Secret that people write to, if that exists.
+    pub password: Option<Password>,
+    /// False if `NAME-auth` is the user's own Secret.
+    pub writes_auth_secret: bool,
+}
+
+pub enum Obstacle {
+    /// It takes a person to remove it.
+    Lasting(Cause),
+    Passing(Cause),
+}
+
+pub fn validate<'a>(cache: &'a PersistentCache, observed: &Observed) -> Result<Valid<'a>, Obstacle> {
+    let (name, spec) = (cache.name_any(), &cache.spec);
+    let lasting = |reason, message: String| Obstacle::Lasting(Cause::new(reason, message));
+    let bytes = |field, size: &Quantity| {
+        size.units().ok_or_else(|| {
+            lasting(reason::INVALID_SPEC, format!("spec.{field}: {size} is not a usable size"))
+        })
+    };
+    let auth_secret = names::auth_secret(&name);
+    let writes_auth_secret = spec.auth.secret_name.as_ref() != Some(&auth_secret);
+    for (kind, meta) in existing(observed, writes_auth_secret) {
+        check_ownership(cache, kind, meta)?;
+    }
+    let password = match &spec.auth.secret_name {
+        Some(own) => Some(password(own, observed.own_secret.as_ref())),
+        None => observed.auth_secret.as_ref().map(|secret| password(&auth_secret, Some(secret))),
+    };
+    Ok(Valid {
+        cache,
+        name,
+        settings: Settings::new(spec).map_err(|message| lasting(reason::INVALID_CONFIG, message))?,
+        limit_bytes: bytes("memory.limit", &spec.memory.limit)?,
+        storage_bytes: bytes("storage.size", &spec.storage.size)?,
+        password: password
+            .transpose()
+            .map_err(|message| lasting(reason::INVALID_PASSWORD_SECRET, message))?,
+        writes_auth_secret,
+    })
+}
+
+fn existing(observed: &Observed, with_auth_secret: bool) -> Vec<(&'static str, &ObjectMeta)> {
+    let secrets = observed.auth_secret.iter().filter(|_| with_auth_secret).chain(&observed.server_secret);
+    let mut all: Vec<_> = secrets.map(|secret| ("Secret", secret.meta())).collect();
+    all.extend(observed.config_map.iter().map(|map| ("ConfigMap", map.meta())));
+    all.extend(observed.services.iter().map(|service| ("Service", service.meta())));
+    all.extend(observed.stateful_set.iter().map(|set| ("StatefulSet", set.meta())));
+    for instance in &observed.instances {
+        all.extend(instance.claim.iter().map(|claim| ("PersistentVolumeClaim", claim.meta())));
+        all.extend(instance.staying_pod().map(|pod| ("Pod", pod.meta())));
+    }
+    all
+}
+
+fn check_ownership(cache: &PersistentCache, kind: &str, meta: &ObjectMeta) -> Result<(), Obstacle> {
+    let name = meta.name.as_deref().unwrap_or_default();
+    if !children::is_ours(meta, &cache.name_any()) {
+        let message =
+            format!("{kind} {name} exists and is not this cache's: remove it, or name the cache otherwise");
+        return Err(Obstacle::Lasting(Cause::new(reason::NAME_CONFLICT, message)));
+    }
+    // The garbage collector will take what an earlier cache of this name owned, whatever is written to it now.
+    let mut owners = meta.owner_references.iter().flatten();
+    let is_left_over = owners.any(|owner| {
+        owner.kind == PersistentCache::kind(&()) && Some(&owner.uid) != cache.meta().uid.as_ref()
+    });
+    if is_left_over || meta.deletion_timestamp.is_some() {
+        let message = format!("{kind} {name} is being deleted");
+        return Err(Obstacle::Passing(Cause::new(reason::AWAITING_DELETION, message)));
+    }
+    Ok(())
+}
+
+fn password(name: &str, secret: Option<&Secret>) -> Result<Password, String> {
+    let secret = secret
+        .ok_or_else(|| format!("Secret {name} does not exist: create it, or remove spec.auth.secretName"))?;
+    let key = names::PASSWORD_KEY;
+    let text = secret_text(secret, key).filter(|text| (1..=MAX_PASSWORD_BYTES).contains(&text.len()));
+    let text = text.ok_or_else(|| {
+        format!("Secret {name} needs a key '{key}' with 1 to {MAX_PASSWORD_BYTES} bytes of UTF-8")
+    })?;
+    // Clients disagree on whether a final line break belongs to a password.
+    if text.contains(char::is_control) {
+        return Err(format!(
+            "the password in Secret {name} holds a line break or other control character: remove it"
+        ));
+    }
+    Ok(Password(text.to_owned()))
+}

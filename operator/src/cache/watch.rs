@@ -1,0 +1,83 @@
+//! The watches that wake the controller, and the local copies of the children that they keep.
+//!
+//! Only objects with our labels are watched. Secrets are not, so the operator needs no right to list them.
+
+use std::fmt::Debug;
+
+use futures::{Stream, StreamExt};
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
+use kube::runtime::reflector::{self, ObjectRef, Store};
+use kube::runtime::{Controller, Predicate, WatchStreamExt, predicates, watcher};
+use kube::{Api, Client, Resource, ResourceExt};
+use pcache_api::names::{CACHE_LABEL, COMPONENT_LABEL, MANAGED_BY_LABEL, OPERATOR, SERVER_COMPONENT};
+use serde::de::DeserializeOwned;
+
+use super::Guarded;
+use crate::context::Scope;
+
+/// Keeps the memory of a first listing small.
+const PAGE_SIZE: u32 = 100;
+
+pub trait Object:
+    Resource<DynamicType = (), Scope = NamespaceResourceScope>
+    + Clone
+    + Debug
+    + DeserializeOwned
+    + Send
+    + Sync
+    + 'static
+{
+}
+
+impl<K> Object for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+        + Clone
+        + Debug
+        + DeserializeOwned
+        + Send
+        + Sync
+        + 'static
+{
+}
+
+pub struct Stores {
+    pub config_maps: Store<ConfigMap>,
+    pub services: Store<Service>,
+    pub stateful_sets: Store<StatefulSet>,
+    pub claims: Store<PersistentVolumeClaim>,
+    pub pods: Store<Pod>,
+}
+
+pub fn start(client: &Client, scope: &Scope) -> (Controller<Guarded>, Stores) {
+    let (caches, changes) = mirror(scope.api::<Guarded>(client), watcher::Config::default());
+    // Our own status updates must not wake us.
+    let edits =
+        changes.predicate_filter(predicates::generation.combine(predicates::annotations), Default::default());
+    let controller = Controller::for_stream(edits, caches);
+    let (controller, config_maps) = children(controller, scope.api(client));
+    let (controller, services) = children(controller, scope.api(client));
+    let (controller, stateful_sets) = children(controller, scope.api(client));
+    let (controller, claims) = children(controller, scope.api(client));
+    let (controller, pods) = children(controller, scope.api(client));
+    (controller, Stores { config_maps, services, stateful_sets, claims, pods })
+}
+
+fn children<K: Object>(controller: Controller<Guarded>, api: Api<K>) -> (Controller<Guarded>, Store<K>) {
+    let ours = format!("{MANAGED_BY_LABEL}={OPERATOR},{COMPONENT_LABEL}={SERVER_COMPONENT}");
+    let (store, changes) = mirror(api, watcher::Config::default().labels(&ours));
+    let cache_of =
+        |child: K| Some(ObjectRef::new(child.labels().get(CACHE_LABEL)?).within(&child.namespace()?));
+    (controller.watches_stream(changes, cache_of), store)
+}
+
+fn mirror<K: Object>(
+    api: Api<K>,
+    config: watcher::Config,
+) -> (Store<K>, impl Stream<Item = watcher::Result<K>> + Send + use<K>) {
+    let (store, writer) = reflector::store();
+    let events = watcher(api, config.page_size(PAGE_SIZE)).default_backoff();
+    let slim = events.modify(|object| object.meta_mut().managed_fields = None);
+    (store, slim.reflect(writer).touched_objects().boxed())
+}
