@@ -11,6 +11,7 @@ mod eviction;
 mod heap;
 mod index;
 mod memory;
+pub mod stream;
 mod value;
 
 pub use access::{Access, AccessClock, Tracking};
