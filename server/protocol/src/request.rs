@@ -91,6 +91,11 @@ struct Position {
 }
 
 impl RequestParser {
+    /// Whether the last call ended between the header of a request and its end.
+    pub fn is_inside_request(&self) -> bool {
+        self.stopped_at.is_some()
+    }
+
     /// Reads the request at the start of `input`. `args` is changed only for [`Parsed::Array`].
     #[inline]
     pub fn parse<'a>(

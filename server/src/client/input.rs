@@ -1,0 +1,200 @@
+//! Reads a client's requests and runs them in batches. The keys of a batch are prefetched together, so that their
+//! cache misses overlap.
+
+use std::ops::Range;
+
+use pcache_commands::Error;
+use pcache_protocol::{Limits, Parsed, ProtocolError, Reply, RequestParser};
+
+use super::{ClientId, State};
+use crate::dispatch::Command;
+use crate::net::Received;
+use crate::server::Server;
+
+const READ_BYTES: usize = 32 * 1024;
+const BATCH_REQUESTS: usize = 32;
+/// A client that has been given this much waits for the next turn, so that it is sent before more piles up.
+const REPLY_BYTES_PER_TURN: usize = 256 * 1024;
+
+struct Request {
+    command: Option<&'static Command>,
+    args: Range<usize>,
+    /// Where it ends in the input.
+    end: usize,
+}
+
+/// Why a batch has no more requests.
+enum End {
+    Full,
+    Incomplete,
+    Inline { words: Vec<Vec<u8>>, end: usize },
+    Broken(ProtocolError),
+}
+
+#[derive(Default)]
+struct Batch<'a> {
+    args: Vec<&'a [u8]>,
+    requests: Vec<Request>,
+}
+
+impl Server {
+    /// Gives a client its turn.
+    pub fn serve(&mut self, id: ClientId) {
+        if matches!(self.clients[id].state, State::Postponed | State::Leaving | State::Closed) {
+            return;
+        }
+        let mut input = std::mem::take(&mut self.clients[id].input);
+        if input.is_empty() {
+            input = std::mem::take(&mut self.clients.spare_input);
+        }
+        let received = self.receive(id, &mut input);
+        let (used, has_more) = self.with_reply(id, |server, reply| server.run_input(id, &input, reply));
+        self.keep_input(id, input, used);
+        match received {
+            _ if has_more => self.clients.queue_to_run(id),
+            Received::Part => self.clients.queue_to_run(id),
+            Received::All => {}
+            Received::End => match self.clients[id].state {
+                // It may only have closed its sending side, and still wait for the replies.
+                State::Ready => self.close_after_reply(id),
+                State::Blocked(_) | State::Deferred => self.close(id),
+                State::Postponed | State::Leaving | State::Closed => {}
+            },
+        }
+    }
+
+    fn receive(&mut self, id: ClientId, input: &mut Vec<u8>) -> Received {
+        let client = &mut self.clients[id];
+        // Requests that were left for this turn come first, or the buffer would grow with each.
+        let has_backlog = matches!(client.state, State::Ready)
+            && input.len() > READ_BYTES
+            && !client.parser.is_inside_request();
+        let Some(connection) = client.connection.as_mut().filter(|_| client.may_have_input && !has_backlog)
+        else {
+            return if client.may_have_input { Received::Part } else { Received::All };
+        };
+        if input.capacity() - input.len() < READ_BYTES / 2 {
+            input.reserve_exact(READ_BYTES.max(input.len() / 2));
+        }
+        let before = input.len();
+        let received = connection.receive(input);
+        client.may_have_input = received != Received::All;
+        client.last_active_at = self.clock.now;
+        self.stats.net_input_bytes += (input.len() - before) as u64;
+        self.clock.advance();
+        received
+    }
+
+    fn keep_input(&mut self, id: ClientId, mut input: Vec<u8>, used: usize) {
+        if input.len() - used < READ_BYTES / 4 {
+            self.clients[id].input = input[used..].to_vec();
+            if input.capacity() <= 8 * READ_BYTES {
+                input.clear();
+                self.clients.spare_input = input;
+            }
+        } else {
+            input.drain(..used);
+            self.clients[id].input = input;
+        }
+        let client = &self.clients[id];
+        let queued = client.session.transaction.as_ref().map_or(0, |transaction| transaction.size_bytes);
+        if client.input.len() + queued > self.config.client_query_buffer_limit {
+            warning!(
+                "Closing client {} from {}: its requests pass client-query-buffer-limit",
+                client.serial,
+                client.peer()
+            );
+            self.stats.query_buffer_disconnections += 1;
+            self.close(id);
+        }
+    }
+
+    /// How many bytes were used, and whether whole requests are left that could run now.
+    fn run_input(&mut self, id: ClientId, input: &[u8], reply: &mut Reply) -> (usize, bool) {
+        let reply_limit = reply.bytes.len() + REPLY_BYTES_PER_TURN;
+        let mut parser = std::mem::take(&mut self.clients[id].parser);
+        let (mut used, mut batch) = (0, Batch::default());
+        while used < input.len() && matches!(self.clients[id].state, State::Ready) {
+            let end = self.parse_batch(id, &mut parser, input, used, &mut batch);
+            self.prefetch(id, &batch);
+            for request in &batch.requests {
+                if reply.bytes.len() > reply_limit {
+                    return (used, true);
+                }
+                if !self.run_request(id, request.command, &batch.args[request.args.clone()], reply) {
+                    return (used, false);
+                }
+                used = request.end;
+            }
+            match end {
+                _ if !matches!(self.clients[id].state, State::Ready) => break,
+                End::Full => {}
+                End::Incomplete => {
+                    self.clients[id].parser = parser;
+                    break;
+                }
+                End::Inline { words, end } => {
+                    let args: Vec<&[u8]> = words.iter().map(Vec::as_slice).collect();
+                    if self.run_request(id, self.commands.find(&args), &args, reply) {
+                        used = end;
+                    }
+                }
+                End::Broken(error) => {
+                    verbose!("{error}, from {}", self.clients[id].peer());
+                    self.reply_error(reply, &Error::from(format!("ERR {error}")));
+                    self.close_after_reply(id);
+                }
+            }
+        }
+        (used, false)
+    }
+
+    fn parse_batch<'a>(
+        &self,
+        id: ClientId,
+        parser: &mut RequestParser,
+        input: &'a [u8],
+        mut at: usize,
+        batch: &mut Batch<'a>,
+    ) -> End {
+        // Before AUTH, one request may change the limits for the next.
+        let (limits, size) = match self.needs_auth(id) {
+            true => (Limits::Unauthenticated, 1),
+            false => {
+                (Limits::Authenticated { max_bulk_bytes: self.config.proto_max_bulk_len }, BATCH_REQUESTS)
+            }
+        };
+        batch.args.clear();
+        batch.requests.clear();
+        while batch.requests.len() < size {
+            let first = batch.args.len();
+            match parser.parse(&input[at..], limits, &mut batch.args) {
+                Ok(Parsed::Array { len }) => at += len,
+                Ok(Parsed::Inline { len, words }) => return End::Inline { words, end: at + len },
+                Ok(Parsed::Incomplete) => return End::Incomplete,
+                Err(error) => return End::Broken(error),
+            }
+            let command = self.commands.find(&batch.args[first..]);
+            batch.requests.push(Request { command, args: first..batch.args.len(), end: at });
+        }
+        End::Full
+    }
+
+    fn prefetch(&self, id: ClientId, batch: &Batch) {
+        if batch.requests.len() < 2 {
+            return;
+        }
+        let db = &self.store.keyspace.dbs[self.clients[id].session.db];
+        let keys = batch
+            .requests
+            .iter()
+            .filter_map(|request| batch.args[request.args.clone()].get(request.command?.first_key?));
+        let (mut hashes, mut count) = ([0; BATCH_REQUESTS], 0);
+        for (hash, key) in hashes.iter_mut().zip(keys) {
+            *hash = db.hash(key);
+            db.prefetch_bucket(*hash);
+            count += 1;
+        }
+        hashes[..count].iter().for_each(|&hash| db.prefetch_entry(hash));
+    }
+}

@@ -1,0 +1,107 @@
+//! How clients come and go.
+
+use std::time::Duration;
+
+use mio::Token;
+
+use super::{ClientId, Session, State};
+use crate::net::Connection;
+use crate::server::Server;
+
+const PROTECTED_MODE: &str = "-DENIED The server is running in protected mode: it has no password, so it accepts \
+    connections only from the loopback interface. Set a password with requirepass or ACL, or set protected-mode no.\r\n";
+
+impl Server {
+    pub fn accept_clients(&mut self) {
+        while let Some(connection) = self.listeners.accept(&self.config) {
+            self.stats.connections_received += 1;
+            self.admit_connection(connection);
+        }
+    }
+
+    fn admit_connection(&mut self, mut connection: Connection) {
+        let is_open_to_all = self.config.requirepass.is_empty();
+        let refusal = if self.clients.len() >= self.config.maxclients {
+            Some("-ERR max number of clients reached\r\n")
+        } else {
+            (self.config.protected_mode && is_open_to_all && !connection.is_local).then_some(PROTECTED_MODE)
+        };
+        if let Some(refusal) = refusal {
+            self.stats.connections_rejected += 1;
+            let _ = connection.send(refusal.as_bytes());
+            return;
+        }
+        verbose!("Accepted {}", connection.peer);
+        let id = self.clients.add(None, self.clock.now);
+        let registered = connection.register(self.poll.registry(), Token(id.0));
+        self.clients[id].connection = Some(connection);
+        self.reset_session(id);
+        if let Err(error) = registered {
+            warning!("Cannot watch a client's socket: {error}");
+            self.close(id);
+        }
+    }
+
+    /// Puts a client back as it was when it connected.
+    pub fn reset_session(&mut self, id: ClientId) {
+        self.unwatch_all(id);
+        self.unsubscribe_all(id);
+        self.stop_tracking(id);
+        if std::mem::take(&mut self.clients[id].is_monitor) {
+            self.clients.monitors.retain(|&monitor| monitor != id);
+        }
+        self.clients[id].session =
+            Session { is_authenticated: self.config.requirepass.is_empty(), ..Session::default() };
+    }
+
+    pub fn close_after_reply(&mut self, id: ClientId) {
+        if !matches!(self.clients[id].state, State::Closed) {
+            self.leave(id, State::Leaving);
+        }
+    }
+
+    /// Drops a client with whatever it has yet to receive.
+    pub fn close(&mut self, id: ClientId) {
+        self.leave(id, State::Closed);
+    }
+
+    fn leave(&mut self, id: ClientId, state: State) {
+        self.stop_waiting(id);
+        self.clients[id].state = state;
+        self.clients.queue_to_send(id);
+    }
+
+    /// Must not be called for a client that is running.
+    pub fn free(&mut self, id: ClientId) {
+        self.stop_waiting(id);
+        self.reset_session(id);
+        if let Some(connection) = self.clients.remove(id).connection {
+            verbose!("Client {} has gone", connection.peer);
+            connection.close(self.poll.registry());
+        }
+    }
+
+    /// Applies the limits that depend on time to some clients, so that each is seen about once a second.
+    pub fn check_clients(&mut self) {
+        let share = (self.clients.len() / self.config.hz as usize).max(16);
+        let next = self.clients.by_serial.range(self.clients.check_cursor..).take(share);
+        let ids: Vec<ClientId> = next.map(|(_, &id)| id).collect();
+        self.clients.check_cursor = ids.get(share - 1).map_or(0, |&last| self.clients[last].serial + 1);
+        for id in ids {
+            self.enforce_output_limit(id);
+            let client = &mut self.clients[id];
+            let idle = self.clock.now - client.last_active_at;
+            if idle > Duration::from_secs(2) && client.output.reply.bytes.is_empty() {
+                client.output.reply.bytes = Vec::new();
+            }
+            let may_time_out = matches!(client.state, State::Ready | State::Leaving)
+                && client.connection.is_some()
+                && client.subscriptions.is_empty()
+                && !client.is_monitor;
+            if may_time_out && self.config.timeout > 0 && idle.as_secs() > self.config.timeout {
+                verbose!("Closing idle client {}", client.peer());
+                self.close(id);
+            }
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! INFO. The fields have Redis's names and meanings; one that would mean nothing here is left out.
+
+use std::fmt::{Display, Write};
+
+use pcache_commands::table::{Categories, Flags, Group};
+use pcache_commands::{Args, Result};
+use pcache_protocol::Reply;
+
+use crate::client::{Client, ClientId, State};
+use crate::dispatch::{Row, row};
+use crate::pubsub::Kind;
+use crate::server::Server;
+
+pub fn commands() -> Vec<Row> {
+    let info = row(Group::SERVER, "info [section ...]", -1, Flags::LOADING | Flags::STALE, info);
+    vec![info.categories(Categories::DANGEROUS).summary("Reports the server's state and counters")]
+}
+
+type Section = fn(&mut Server, &mut Fields);
+
+/// Each section's title, and whether it is shown without being asked for.
+const SECTIONS: &[(&str, bool, Section)] = &[
+    ("Server", true, about_server),
+    ("Clients", true, clients),
+    ("Memory", true, crate::memory::info),
+    ("Stats", true, stats),
+    ("Replication", true, replication),
+    ("CPU", true, cpu),
+    ("Modules", true, |_, _| {}),
+    ("Commandstats", false, commandstats),
+    ("Errorstats", true, errorstats),
+    ("Latencystats", false, latencystats),
+    ("Cluster", true, |_, fields| fields.add("cluster_enabled", 0)),
+    ("Keyspace", true, keyspace),
+];
+
+#[derive(Default)]
+pub struct Fields(String);
+
+impl Fields {
+    pub fn add(&mut self, name: impl Display, value: impl Display) {
+        let _ = write!(self.0, "{name}:{value}\r\n");
+    }
+
+    /// Also adds its `_human` twin.
+    pub fn bytes(&mut self, name: &str, bytes: u64) {
+        self.add(name, bytes);
+        let power = (bytes.max(1).ilog2() / 10).min(5) as usize;
+        let amount = bytes as f64 / (1u64 << (10 * power)) as f64;
+        let (decimals, unit) = (if power == 0 { 0 } else { 2 }, &"BKMGTP"[power..=power]);
+        self.add(format_args!("{name}_human"), format_args!("{amount:.decimals$}{unit}"));
+    }
+}
+
+fn info(server: &mut Server, _: ClientId, args: Args, reply: &mut Reply) -> Result {
+    let is_named = |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
+    let (wants_all, wants_default) =
+        (is_named("all") || is_named("everything"), args.len() == 1 || is_named("default"));
+    let mut sections = Vec::new();
+    for &(title, is_default, write) in SECTIONS {
+        if wants_all || (wants_default && is_default) || is_named(title) {
+            let mut fields = Fields(format!("# {title}\r\n"));
+            write(server, &mut fields);
+            sections.push(fields.0);
+        }
+    }
+    reply.verbatim(*b"txt", sections.join("\r\n").as_bytes());
+    Ok(())
+}
+
+fn about_server(server: &mut Server, fields: &mut Fields) {
+    let (system, uptime) = (rustix::system::uname(), server.started_at.elapsed().as_secs());
+    let os = [system.sysname(), system.release(), system.machine()].map(|part| part.to_string_lossy());
+    fields.add("redis_version", crate::REDIS_VERSION);
+    fields.add("server_name", "pcache");
+    fields.add("pcache_version", crate::VERSION);
+    fields.add("redis_mode", "standalone");
+    fields.add("os", os.join(" "));
+    fields.add("arch_bits", usize::BITS);
+    fields.add("multiplexing_api", "epoll");
+    fields.add("process_id", std::process::id());
+    fields.add("process_supervised", "no");
+    fields.add("run_id", &server.run_id);
+    fields.add("tcp_port", server.config.port);
+    fields.add("server_time_usec", crate::clock::unix_time().as_micros());
+    fields.add("uptime_in_seconds", uptime);
+    fields.add("uptime_in_days", uptime / 86_400);
+    fields.add("hz", server.config.hz);
+    fields.add("configured_hz", server.config.hz);
+    fields.add("executable", std::env::current_exe().unwrap_or_default().display());
+    fields.add(
+        "config_file",
+        server.config.file.as_ref().map(|file| file.path.clone()).unwrap_or_default().display(),
+    );
+    fields.add("io_threads_active", 0);
+}
+
+fn clients(server: &mut Server, fields: &mut Fields) {
+    let all = || server.clients.iter().map(|(_, client)| client);
+    let count = |passes: fn(&Client) -> bool| all().filter(|client| passes(client)).count();
+    fields.add("connected_clients", all().count());
+    fields.add("cluster_connections", 0);
+    fields.add("maxclients", server.config.maxclients);
+    fields.add(
+        "client_recent_max_input_buffer",
+        all().map(|client| client.input().capacity()).max().unwrap_or(0),
+    );
+    fields.add(
+        "client_recent_max_output_buffer",
+        all().map(|client| client.output.unsent_bytes()).max().unwrap_or(0),
+    );
+    fields.add(
+        "blocked_clients",
+        count(|client| matches!(client.state, State::Blocked(_) | State::Deferred | State::Postponed)),
+    );
+    fields.add("tracking_clients", server.tracking.client_count());
+    fields.add("pubsub_clients", count(|client| !client.subscriptions.is_empty()));
+    fields.add("clients_in_timeout_table", server.blocking.timed_count());
+    fields.add("total_blocking_keys", server.blocking.key_count());
+}
+
+fn stats(server: &mut Server, fields: &mut Fields) {
+    let (stats, keys) = (&server.stats, &server.store.effects.stats);
+    let [commands_rate, input_rate, output_rate] = stats.rates();
+    fields.add("total_connections_received", stats.connections_received);
+    fields.add("total_commands_processed", stats.commands_processed);
+    fields.add("instantaneous_ops_per_sec", commands_rate as u64);
+    fields.add("total_net_input_bytes", stats.net_input_bytes);
+    fields.add("total_net_output_bytes", stats.net_output_bytes);
+    fields.add("instantaneous_input_kbps", format_args!("{:.2}", input_rate / 1024.0));
+    fields.add("instantaneous_output_kbps", format_args!("{:.2}", output_rate / 1024.0));
+    fields.add("rejected_connections", stats.connections_rejected);
+    fields.add("expired_keys", keys.expired_keys);
+    fields.add("expired_subkeys", keys.expired_fields);
+    fields.add("evicted_keys", stats.evicted_keys);
+    fields.add("keyspace_hits", keys.hits);
+    fields.add("keyspace_misses", keys.misses);
+    fields.add("pubsub_channels", server.pubsub.of(Kind::Channel).len());
+    fields.add("pubsub_patterns", server.pubsub.of(Kind::Pattern).len());
+    fields.add("pubsubshard_channels", server.pubsub.of(Kind::Shard).len());
+    fields.add("tracking_total_keys", server.tracking.key_count());
+    fields.add("total_error_replies", stats.error_replies);
+    fields.add("client_query_buffer_limit_disconnections", stats.query_buffer_disconnections);
+    fields.add("client_output_buffer_limit_disconnections", stats.output_buffer_disconnections);
+}
+
+fn replication(_: &mut Server, fields: &mut Fields) {
+    fields.add("role", "master");
+    fields.add("connected_slaves", 0);
+}
+
+fn cpu(_: &mut Server, fields: &mut Fields) {
+    // The times follow the program's name, which may hold spaces, as the 12th to 15th fields.
+    let stat = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
+    let ticks = stat
+        .rsplit_once(") ")
+        .unwrap_or_default()
+        .1
+        .split(' ')
+        .skip(11)
+        .map_while(|ticks| ticks.parse::<f64>().ok());
+    for (name, ticks) in ["user", "sys", "user_children", "sys_children"].into_iter().zip(ticks) {
+        fields.add(
+            format_args!("used_cpu_{name}"),
+            format_args!("{:.6}", ticks / rustix::param::clock_ticks_per_second() as f64),
+        );
+    }
+}
+
+fn commandstats(server: &mut Server, fields: &mut Fields) {
+    for (command, stats) in server.commands.all().iter().zip(&server.stats.commands) {
+        let (calls, rejected, failed) = (stats.calls, stats.rejected_calls, stats.failed_calls);
+        let (usec, each) =
+            (stats.nanoseconds / 1000, stats.nanoseconds as f64 / 1000.0 / calls.max(1) as f64);
+        if calls + rejected > 0 {
+            fields.add(
+                format_args!("cmdstat_{}", command.spec.name),
+                format_args!("calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"),
+            );
+        }
+    }
+}
+
+fn errorstats(server: &mut Server, fields: &mut Fields) {
+    for (code, count) in &server.stats.errors_by_code {
+        fields.add(format_args!("errorstat_{code}"), format_args!("count={count}"));
+    }
+}
+
+fn latencystats(server: &mut Server, fields: &mut Fields) {
+    for (command, stats) in server.commands.all().iter().zip(&server.stats.commands) {
+        if let Some(histogram) = &stats.histogram {
+            let percentiles = [50.0, 99.0, 99.9]
+                .map(|percent| format!("p{percent}={:.3}", histogram.percentile_usec(percent)));
+            fields.add(format_args!("latency_percentiles_usec_{}", command.spec.name), percentiles.join(","));
+        }
+    }
+}
+
+fn keyspace(server: &mut Server, fields: &mut Fields) {
+    for (number, db) in server.store.keyspace.dbs.iter().enumerate().filter(|(_, db)| !db.is_empty()) {
+        let mean_ttl_ms = db.mean_expiry().map_or(0, |at| at.saturating_sub(server.clock.now_ms).max(0));
+        fields.add(
+            format_args!("db{number}"),
+            format_args!("keys={},expires={},avg_ttl={mean_ttl_ms}", db.len(), db.volatile_len()),
+        );
+    }
+}

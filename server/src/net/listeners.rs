@@ -1,0 +1,153 @@
+//! The sockets on which clients connect.
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use mio::net::{TcpListener, UnixListener};
+use mio::{Interest, Registry};
+use pcache_config::{BindAddress, Config};
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
+
+use super::Connection;
+use crate::event_loop::LISTENERS;
+
+pub struct Listeners {
+    tcp: Vec<TcpListener>,
+    unix: Option<(UnixListener, PathBuf)>,
+}
+
+impl Listeners {
+    pub fn open(config: &Config, registry: &Registry) -> anyhow::Result<Self> {
+        let mut listeners = Self { tcp: Vec::new(), unix: None };
+        listeners.reopen_tcp(config, registry)?;
+        if let Some(path) = &config.unixsocket {
+            let path = config.dir.join(path);
+            let listener = listen_unix(&path, config, registry)
+                .with_context(|| format!("cannot listen on {}", path.display()))?;
+            listeners.unix = Some((listener, path));
+        }
+        if listeners.tcp.is_empty() && listeners.unix.is_none() {
+            bail!("the settings leave nothing to listen on: set port and bind, or unixsocket");
+        }
+        Ok(listeners)
+    }
+
+    /// The old sockets close first, since the new ones may overlap them. On an error, call again with the old settings.
+    pub fn reopen_tcp(&mut self, config: &Config, registry: &Registry) -> anyhow::Result<()> {
+        for mut listener in self.tcp.drain(..) {
+            registry.deregister(&mut listener)?;
+            // Frees the port even while a forked child holds the socket.
+            let _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Read);
+        }
+        for address in config.bind.iter().filter(|_| config.port != 0) {
+            match listen_tcp(address, config.port, config.tcp_backlog, registry) {
+                Ok(listener) => self.tcp.push(listener),
+                Err(error) if address.optional && is_absent(&error) => {}
+                Err(error) => bail!("cannot listen on {}:{}: {error}", address.host, config.port),
+            }
+        }
+        Ok(())
+    }
+
+    /// The next waiting connection.
+    pub fn accept(&self, config: &Config) -> Option<Connection> {
+        let tcp = self.tcp.iter().find_map(|listener| {
+            retry_accept(|| Connection::tcp(listener.accept()?.0, config.tcp_keepalive))
+        });
+        tcp.or_else(|| {
+            let (listener, path) = self.unix.as_ref()?;
+            retry_accept(|| Ok(Connection::unix(listener.accept()?.0, path)))
+        })
+    }
+}
+
+fn retry_accept(accept: impl Fn() -> io::Result<Connection>) -> Option<Connection> {
+    loop {
+        match accept().map_err(|error| (error.kind(), error)) {
+            Ok(connection) => return Some(connection),
+            Err((ErrorKind::WouldBlock, _)) => return None,
+            // The peer left before we got to it, but others may wait behind it.
+            Err((ErrorKind::Interrupted | ErrorKind::ConnectionAborted | ErrorKind::NotConnected, _)) => {}
+            Err((_, error)) => {
+                warning!("Cannot accept a client: {error}");
+                return None;
+            }
+        }
+    }
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT | Errno::PROTONOSUPPORT)
+    )
+}
+
+fn listen_tcp(
+    address: &BindAddress,
+    port: u16,
+    backlog: u32,
+    registry: &Registry,
+) -> io::Result<TcpListener> {
+    let host = match address.host.as_str() {
+        "*" => "0.0.0.0",
+        "::*" => "::",
+        host => host,
+    };
+    let resolved = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
+    let address = resolved.ok_or(ErrorKind::AddrNotAvailable)?;
+    let family = if address.is_ipv6() { AddressFamily::INET6 } else { AddressFamily::INET };
+    let socket = rustix::net::socket_with(
+        family,
+        SocketType::STREAM,
+        SocketFlags::NONBLOCK | SocketFlags::CLOEXEC,
+        None,
+    )?;
+    sockopt::set_socket_reuseaddr(&socket, true)?;
+    if address.is_ipv6() {
+        sockopt::set_ipv6_v6only(&socket, true)?;
+    }
+    rustix::net::bind(&socket, &address)?;
+    rustix::net::listen(&socket, backlog as i32)?;
+    let mut listener = TcpListener::from(socket);
+    registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
+    Ok(listener)
+}
+
+fn listen_unix(path: &std::path::Path, config: &Config, registry: &Registry) -> io::Result<UnixListener> {
+    // Only a socket that a dead server left is replaced, never a live one or another kind of file.
+    let is_socket = std::fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+    if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
+        std::fs::remove_file(path)?;
+    }
+    let mut listener = UnixListener::bind(path)?;
+    if config.unixsocketperm != 0 {
+        std::fs::set_permissions(path, std::fs::Permissions::from_mode(config.unixsocketperm))?;
+    }
+    registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
+    Ok(listener)
+}
+
+impl Drop for Listeners {
+    fn drop(&mut self) {
+        if let Some((_, path)) = &self.unix {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+impl std::fmt::Display for Listeners {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let tcp = self
+            .tcp
+            .iter()
+            .filter_map(|listener| listener.local_addr().ok())
+            .map(|address| address.to_string());
+        let unix = self.unix.iter().map(|(_, path)| path.display().to_string());
+        out.write_str(&tcp.chain(unix).collect::<Vec<_>>().join(", "))
+    }
+}

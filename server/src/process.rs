@@ -1,0 +1,90 @@
+//! The server as a Unix process: detaching, its pid file, signals, threads and limits.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::Context;
+use pcache_config::Config;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+/// Descriptors for listeners, files and pipes.
+const RESERVED_FILES: usize = 32;
+
+/// Must be called before any thread starts.
+#[allow(unsafe_code)]
+pub fn daemonize() -> anyhow::Result<()> {
+    // SAFETY: the process has one thread, so the fork inside leaves no lock held.
+    if unsafe { libc::daemon(1, 0) } != 0 {
+        return Err(std::io::Error::last_os_error()).context("cannot run in the background");
+    }
+    Ok(())
+}
+
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
+    std::thread::Builder::new().name(format!("pcache-{name}")).spawn(work).expect("a thread can start");
+}
+
+/// Removes the file when dropped.
+pub struct PidFile(PathBuf);
+
+impl PidFile {
+    pub fn create(config: &Config) -> Option<Self> {
+        let path = config.dir.join(config.pidfile.as_ref()?);
+        let written = std::fs::write(&path, format!("{}\n", std::process::id()));
+        written
+            .inspect_err(|error| warning!("Cannot write the pid file {}: {error}", path.display()))
+            .ok()?;
+        Some(Self(path))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StopSignal {
+    Terminate,
+    Interrupt,
+}
+
+/// A container's first process gets no default action for a signal, so it must have handlers to stop at all.
+pub struct Signals(Arc<AtomicUsize>);
+
+impl Signals {
+    pub fn install() -> std::io::Result<Self> {
+        let last = Arc::new(AtomicUsize::new(0));
+        for signal in [SIGTERM, SIGINT] {
+            signal_hook::flag::register_usize(signal, last.clone(), signal as usize)?;
+        }
+        // Losing the terminal must not cost unsaved data.
+        signal_hook::flag::register(SIGHUP, Arc::default())?;
+        Ok(Self(last))
+    }
+
+    pub fn take(&self) -> Option<StopSignal> {
+        match self.0.swap(0, Ordering::Relaxed) as i32 {
+            SIGTERM => Some(StopSignal::Terminate),
+            SIGINT => Some(StopSignal::Interrupt),
+            _ => None,
+        }
+    }
+}
+
+/// Raises the limit on open files for `clients` clients, and returns how many it allows.
+pub fn make_room_for(clients: usize) -> usize {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = ((clients + RESERVED_FILES) as u64).min(maximum.unwrap_or(u64::MAX));
+    let allowed = match current {
+        Some(current) if current < wanted => {
+            setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+                .map_or(current, |()| wanted)
+        }
+        _ => wanted,
+    };
+    (allowed as usize).saturating_sub(RESERVED_FILES).max(1)
+}

@@ -1,0 +1,24 @@
+//! Starts real servers for tests, ours or a peer, on loopback, and talks to them. Failures panic.
+
+mod client;
+mod server;
+
+use std::time::{Duration, Instant};
+
+pub use client::Client;
+pub use pcache_protocol::Frame;
+pub use rustix::process::Signal;
+pub use server::{Server, free_port};
+
+/// Long enough for a busy two-core machine. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until `check` is true.
+#[track_caller]
+pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !check() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
