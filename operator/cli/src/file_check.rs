@@ -37,10 +37,14 @@ pub fn size(bytes: u64) -> String {
 
 /// Prints `json` if it is given and `lines` if not, and returns the exit code for a file that `is_sound`.
 pub fn conclude(json: Option<serde_json::Value>, lines: &Lines, is_sound: bool) -> anyhow::Result<ExitCode> {
-    let text = json.map_or_else(|| lines.0.clone(), |json| format!("{json:#}\n"));
+    print(&json.map_or_else(|| lines.0.clone(), |json| format!("{json:#}\n")))?;
+    Ok(if is_sound { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+pub fn print(text: &str) -> io::Result<()> {
     match io::stdout().write_all(text.as_bytes()) {
         // A reader such as `head` has seen enough, and the verdict still stands.
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(if is_sound { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
     }
 }

@@ -18,6 +18,14 @@ pub struct ServerArgs {
 }
 
 impl ServerArgs {
+    pub fn address(&self) -> String {
+        format!("{}:{}", self.host, self.port)
+    }
+
+    pub fn server(&self) -> anyhow::Result<pcache_backup::Server> {
+        Ok(pcache_backup::Server { host: self.host.clone(), port: self.port, password: self.password()? })
+    }
+
     pub fn password(&self) -> anyhow::Result<Option<Vec<u8>>> {
         let Some(path) = &self.password_file else { return Ok(None) };
         let contents = std::fs::read(path)

@@ -1,0 +1,67 @@
+//! The archiver's slow work, done beside the shipping so that it never delays it: storing bases, and pruning.
+
+use jiff::Timestamp;
+
+use super::ship::View;
+use super::{Base, Timeline, Window};
+use crate::{Repository, Result, Server, scan};
+
+pub(super) struct Chores {
+    pub server: Server,
+    pub timeline: Timeline,
+    /// The server's current base: the increment that continues it, and its fingerprint.
+    pub base: (u64, String),
+    /// Nothing before this second needs to be restorable.
+    pub horizon: Timestamp,
+}
+
+impl Chores {
+    pub fn run(&self, repository: &Repository) -> Result<Vec<Window>> {
+        if repository.base(&self.timeline, self.base.0)?.is_none() {
+            self.store_base(repository)?;
+        }
+        self.prune(repository)?;
+        repository.windows()
+    }
+
+    fn store_base(&self, repository: &Repository) -> Result<()> {
+        let mut view = View::open(self.server.connect()?)?;
+        let increment = view.first_increment();
+        if (increment, view.base_fingerprint()?) != self.base {
+            // It has been replaced already. The next round sees its successor.
+            return Ok(());
+        }
+        // Read after the files were pinned, so that the base cannot be younger.
+        let time = view.pinned.connection.time()?;
+        let folder = self.timeline.folder(increment);
+        let mut file = None;
+        if let Some(base) = &view.aof.base {
+            let name = if base.name.ends_with(".rdb") { "base.rdb" } else { "base.aof" };
+            let stored =
+                repository.write_file(&folder, name, base.size_bytes, &mut view.pinned.reader(base))?;
+            drop(view);
+            repository.read_file(&folder, &stored, &(), scan::whole_part)?;
+            file = Some(stored);
+        }
+        repository.publish_base(&self.timeline, &Base { increment, time, file })
+    }
+
+    fn prune(&self, repository: &Repository) -> Result<()> {
+        // Until the current timeline can be restored, an older one may be all there is.
+        if repository.base(&self.timeline, self.base.0)?.is_none() {
+            return Ok(());
+        }
+        for timeline in
+            repository.timelines()?.iter().filter(|timeline| timeline.owner == self.timeline.owner)
+        {
+            if timeline.until < self.horizon && timeline.id != self.timeline.id {
+                repository.drop_timeline(timeline)?;
+            } else if let Some(base) =
+                repository.bases(timeline)?.iter().rfind(|base| base.time <= self.horizon)
+            {
+                repository.drop_before(timeline, base.increment)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,215 @@
+//! The stored form of a timeline, and reading it back.
+
+use std::io::{self, Write};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::repository::{StoredFile, new_id};
+use crate::{Progress, Reason, Repository, Result};
+
+const ARCHIVE: &str = "archive";
+const RECORD: &str = "timeline.json";
+const BASE_RECORD: &str = "base.json";
+const END_RECORD: &str = "end.json";
+
+/// A stretch of time in which any second can be restored, both ends included.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Window {
+    pub timeline: String,
+    pub from: Timestamp,
+    pub until: Timestamp,
+}
+
+/// How far a timeline has been shipped. Segments beyond this do not count.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Timeline {
+    #[serde(skip)]
+    pub id: String,
+    pub owner: String,
+    /// Every write acknowledged in or before this second has been shipped.
+    pub until: Timestamp,
+    /// The sequence number of the last increment, and how much of it has been shipped.
+    pub increment: u64,
+    pub size_bytes: u64,
+    /// Recognises that increment after a restart.
+    pub fingerprint: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Base {
+    /// The increment that continues it.
+    #[serde(skip)]
+    pub increment: u64,
+    /// It holds no write from after this second.
+    pub time: Timestamp,
+    /// `None` if the data began empty.
+    pub file: Option<StoredFile>,
+}
+
+/// Closes an increment, so that a lost last segment is noticed.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct End {
+    size_bytes: u64,
+}
+
+impl Timeline {
+    pub fn begin(owner: &str, now: Timestamp, increment: u64) -> Self {
+        let (id, owner) = (new_id(now), owner.to_owned());
+        Self { id, owner, until: Timestamp::UNIX_EPOCH, increment, size_bytes: 0, fingerprint: String::new() }
+    }
+
+    pub fn folder(&self, increment: u64) -> String {
+        format!("{}/{increment:010}", self.root())
+    }
+
+    fn log_folder(&self, increment: u64) -> String {
+        format!("{}/log", self.folder(increment))
+    }
+
+    fn root(&self) -> String {
+        format!("{ARCHIVE}/{}", self.id)
+    }
+}
+
+impl Repository {
+    /// What the archive can restore, oldest first.
+    pub fn windows(&self) -> Result<Vec<Window>> {
+        let mut windows = Vec::new();
+        for timeline in self.timelines()? {
+            for increment in self.increments(&timeline)? {
+                if let Some(base) = self.base(&timeline, increment)? {
+                    windows.push(Window { timeline: timeline.id, from: base.time, until: timeline.until });
+                    break;
+                }
+            }
+        }
+        Ok(windows)
+    }
+
+    /// Oldest first.
+    pub(crate) fn timelines(&self) -> Result<Vec<Timeline>> {
+        let mut timelines = Vec::new();
+        for id in self.store.folders(ARCHIVE)? {
+            let record = self.read_record::<Timeline>(&format!("{ARCHIVE}/{id}/{RECORD}"))?;
+            timelines.extend(record.map(|timeline| Timeline { id, ..timeline }));
+        }
+        timelines.sort_by_key(|timeline| timeline.until);
+        Ok(timelines)
+    }
+
+    /// Oldest first.
+    pub(crate) fn bases(&self, timeline: &Timeline) -> Result<Vec<Base>> {
+        let increments =
+            self.increments(timeline)?.into_iter().filter(|&increment| increment <= timeline.increment);
+        increments.filter_map(|increment| self.base(timeline, increment).transpose()).collect()
+    }
+
+    pub(super) fn base(&self, timeline: &Timeline, increment: u64) -> Result<Option<Base>> {
+        let record = self.read_record::<Base>(&format!("{}/{BASE_RECORD}", timeline.folder(increment)))?;
+        Ok(record.map(|base| Base { increment, ..base }))
+    }
+
+    /// The size of an increment: final, or as far as it has been shipped.
+    pub(crate) fn increment_bytes(&self, timeline: &Timeline, increment: u64) -> Result<u64> {
+        if increment == timeline.increment {
+            return Ok(timeline.size_bytes);
+        }
+        let path = format!("{}/{END_RECORD}", timeline.folder(increment));
+        let end = self.read_record::<End>(&path)?;
+        Ok(end.ok_or_else(|| Reason::NotFound.because(format!("{path} is missing")))?.size_bytes)
+    }
+
+    /// Joins the segments that hold an increment's first `size_bytes`.
+    pub(crate) fn read_increment(
+        &self,
+        timeline: &Timeline,
+        increment: u64,
+        size_bytes: u64,
+        progress: &dyn Progress,
+        out: &mut dyn Write,
+    ) -> Result<()> {
+        let folder = timeline.log_folder(increment);
+        let mut position = 0;
+        for (offset, file) in self.segments(&folder)? {
+            if offset > position || position == size_bytes {
+                break;
+            }
+            // Segments overlap if two archivers ran side by side for a moment.
+            position += self.read_file(&folder, &file, progress, |plain| {
+                io::copy(&mut io::Read::take(&mut *plain, position - offset), &mut io::sink())?;
+                Ok(io::copy(&mut io::Read::take(plain, size_bytes - position), out)?)
+            })?;
+        }
+        if position < size_bytes {
+            return Err(
+                Reason::NotFound.because(format!("{folder}: the segment at offset {position} is missing"))
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn append(&self, timeline: &mut Timeline, bytes: &[u8]) -> Result<()> {
+        let (folder, offset) = (timeline.log_folder(timeline.increment), timeline.size_bytes);
+        self.write_named_by_checksum(bytes, |sha256| format!("{folder}/{offset:016}-{sha256}.aof"))?;
+        timeline.size_bytes += bytes.len() as u64;
+        Ok(())
+    }
+
+    pub(super) fn end_increment(&self, timeline: &mut Timeline) -> Result<()> {
+        let path = format!("{}/{END_RECORD}", timeline.folder(timeline.increment));
+        self.write_record(&path, &End { size_bytes: timeline.size_bytes })?;
+        (timeline.increment, timeline.size_bytes) = (timeline.increment + 1, 0);
+        Ok(())
+    }
+
+    pub(super) fn commit(&self, timeline: &Timeline) -> Result<()> {
+        self.write_record(&format!("{}/{RECORD}", timeline.root()), timeline)
+    }
+
+    pub(super) fn publish_base(&self, timeline: &Timeline, base: &Base) -> Result<()> {
+        self.write_record(&format!("{}/{BASE_RECORD}", timeline.folder(base.increment)), base)
+    }
+
+    /// Removes what was shipped but never committed. After a power cut the server may have written other bytes
+    /// at those offsets.
+    pub(super) fn drop_uncommitted(&self, timeline: &Timeline) -> Result<()> {
+        let folder = timeline.log_folder(timeline.increment);
+        for (_, file) in self.segments(&folder)?.iter().filter(|(offset, _)| *offset >= timeline.size_bytes) {
+            self.store.delete(&format!("{folder}/{}", file.name))?;
+        }
+        let later =
+            self.increments(timeline)?.into_iter().filter(|&increment| increment > timeline.increment);
+        later.into_iter().try_for_each(|increment| self.store.delete_folder(&timeline.folder(increment)))
+    }
+
+    /// Removes increments from the oldest on, so that what remains is always a shorter window.
+    pub(super) fn drop_before(&self, timeline: &Timeline, first_kept: u64) -> Result<()> {
+        for increment in self.increments(timeline)?.into_iter().filter(|&increment| increment < first_kept) {
+            self.store.delete(&format!("{}/{BASE_RECORD}", timeline.folder(increment)))?;
+            self.store.delete_folder(&timeline.folder(increment))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn drop_timeline(&self, timeline: &Timeline) -> Result<()> {
+        self.drop_before(timeline, u64::MAX)?;
+        self.store.delete_folder(&timeline.root())
+    }
+
+    fn increments(&self, timeline: &Timeline) -> Result<Vec<u64>> {
+        Ok(self.store.folders(&timeline.root())?.iter().filter_map(|name| name.parse().ok()).collect())
+    }
+
+    /// With their offsets, in order.
+    fn segments(&self, folder: &str) -> Result<Vec<(u64, StoredFile)>> {
+        let segments = self.store.files(folder)?.into_iter().filter_map(|entry| {
+            let (offset, sha256) = entry.name.split_once('.')?.0.split_once('-')?;
+            let (offset, sha256) = (offset.parse().ok()?, sha256.to_owned());
+            Some((offset, StoredFile { name: entry.name, size_bytes: entry.size_bytes, sha256 }))
+        });
+        Ok(segments.collect())
+    }
+}

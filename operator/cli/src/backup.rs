@@ -1,0 +1,88 @@
+//! `pcache backup`: takes one backup, then prunes older ones.
+
+use std::process::ExitCode;
+
+use pcache_backup::{BackupOptions, Progress, Retention};
+use serde_json::{Value, json};
+
+use crate::file_check::{Lines, size};
+use crate::outcome::{OutcomeArgs, Steps};
+use crate::server_args::ServerArgs;
+use crate::store_args::{StoreArgs, URL_HELP};
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    #[arg(long, value_name = "URL", help = URL_HELP)]
+    to: String,
+    #[command(flatten)]
+    server: ServerArgs,
+    /// A name to restore it by, besides its id
+    #[arg(long)]
+    name: Option<String>,
+    /// Leave the AOF out
+    #[arg(long)]
+    rdb_only: bool,
+    /// Whose backup this is; only backups of the same owner are pruned [default: HOST:PORT]
+    #[arg(long)]
+    owner: Option<String>,
+    #[command(flatten)]
+    keep: Keep,
+    #[command(flatten)]
+    store: StoreArgs,
+    #[command(flatten)]
+    outcome: OutcomeArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Retention (with none of these, everything is kept)")]
+struct Keep {
+    /// Keep this many of the newest backups
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    keep_last: usize,
+    /// Keep the newest backup of this many hours
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    keep_hourly: usize,
+    /// Keep the newest backup of this many days
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    keep_daily: usize,
+    /// Keep the newest backup of this many weeks
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    keep_weekly: usize,
+    /// Keep the newest backup of this many months
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    keep_monthly: usize,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    args.outcome.finish(back_up(args))
+}
+
+fn back_up(args: &Args) -> anyhow::Result<(Value, Lines)> {
+    let steps = Steps::default();
+    let repository = args.store.create(&args.to)?;
+    let owner = args.owner.clone().unwrap_or_else(|| args.server.address());
+    let options = BackupOptions { name: args.name.clone(), owner, rdb_only: args.rdb_only };
+    let mut backup = repository.back_up(&args.server.server()?, &options, &steps)?;
+
+    steps.begin("pruning", None);
+    let Keep { keep_last: last, keep_hourly: hourly, keep_daily: daily, keep_weekly: weekly, keep_monthly } =
+        args.keep;
+    let retention = Retention { last, hourly, daily, weekly, monthly: keep_monthly };
+    // The backup is good even where the store forbids deleting.
+    let pruned = repository.prune(&backup, &retention).unwrap_or_else(|error| {
+        backup.warnings.push(format!("pruning failed: {error}"));
+        Vec::new()
+    });
+
+    let mut lines = Lines::default();
+    lines.add("Backup", &backup.id);
+    lines.add("Holds", crate::backups::contents(&backup));
+    lines.add("Keys", backup.keys);
+    lines.add("Size", size(backup.size_bytes()));
+    lines.add_list("Pruned", &pruned);
+    lines.add_list("Warnings", &backup.warnings);
+    let mut report = crate::backups::to_json(&backup);
+    report["pruned"] = json!(pruned);
+    Ok((report, lines))
+}
