@@ -18,28 +18,46 @@ spec:
     - jsonPath: .status.phase
       name: Phase
       type: string
+    - jsonPath: .status.stored.keys
+      name: Keys
+      type: integer
+    - jsonPath: .status.stored.sizeBytes
+      name: Bytes
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
     name: v1
     schema:
       openAPIV3Schema:
-        description: One backup of a PersistentCache.
+        description: One backup of a PersistentCache. Deleting it leaves the stored files.
         properties:
           spec:
-            description: What to back up.
+            description: What to back up. The destination and the retention are the cache's.
             properties:
               cacheName:
                 description: The PersistentCache to back up, in this namespace.
+                maxLength: 40
+                pattern: ^[a-z][-a-z0-9]*$
                 type: string
             required:
             - cacheName
             type: object
+            x-kubernetes-validations:
+            - message: 'a backup runs once and cannot be changed: create another'
+              rule: self == oldSelf
           status:
             description: How far the backup has come.
             properties:
               conditions:
-                description: '`Ready`, with the cause of a failure.'
+                description: '`Ready`, and `Reconciling` or `Stalled` while they are true. They give the cause of a wait or a failure.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -82,11 +100,54 @@ spec:
                 - Completed
                 - Failed
                 type: string
+              pruned:
+                description: Retention has since removed the stored copy. A scheduled backup's resource is deleted instead.
+                type: boolean
+              stored:
+                description: The stored copy, once it has been checked.
+                properties:
+                  aof:
+                    description: Whether it holds the AOF besides the snapshot.
+                    type: boolean
+                  completedAt:
+                    description: When it had been read back and checked.
+                    format: date-time
+                    type: string
+                  id:
+                    description: Its folder in the destination is `PREFIX/NAMESPACE/CACHE/backups/ID`.
+                    type: string
+                  keys:
+                    description: The keys in the snapshot.
+                    format: int64
+                    type: integer
+                  sizeBytes:
+                    description: The size of all its files.
+                    format: int64
+                    type: integer
+                  startedAt:
+                    description: It holds every write from before this time.
+                    format: date-time
+                    type: string
+                  warnings:
+                    description: What was wrong with the server's own persistence, or with pruning.
+                    items:
+                      type: string
+                    type: array
+                required:
+                - aof
+                - completedAt
+                - id
+                - keys
+                - sizeBytes
+                - startedAt
+                type: object
             type: object
         required:
         - spec
         title: CacheBackup
         type: object
+    selectableFields:
+    - jsonPath: .spec.cacheName
     served: true
     storage: true
     subresources:

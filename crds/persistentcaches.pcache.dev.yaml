@@ -32,6 +32,9 @@ spec:
     - jsonPath: .status.persistence
       name: Persistence
       type: string
+    - jsonPath: .status.backup.lastBackupTime
+      name: Backup
+      type: date
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -69,25 +72,356 @@ spec:
               backup:
                 description: When and where to back up.
                 properties:
+                  continuous:
+                    default: false
+                    description: Also archives the AOF as it is written, so that any second can be restored. It turns AOF timestamps on.
+                    type: boolean
                   destination:
                     description: Where backups are stored.
                     properties:
+                      azure:
+                        description: Azure Blob Storage.
+                        properties:
+                          account:
+                            description: The storage account.
+                            maxLength: 64
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          container:
+                            description: The container, which must exist.
+                            maxLength: 63
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          endpoint:
+                            description: The account's address, where it is not `https://ACCOUNT.blob.core.windows.net`.
+                            maxLength: 512
+                            pattern: ^https?://[^\s/]+(/\S*)?$
+                            type: string
+                          secretName:
+                            description: A Secret with the key `AZURE_STORAGE_ACCOUNT_KEY`. If unset, the pod's workload identity is used.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - account
+                        - container
+                        type: object
+                      caSecretName:
+                        description: A Secret with more CA certificates to trust, under the key `ca.crt`.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      encryption:
+                        description: Encrypts everything before it leaves the Job.
+                        properties:
+                          secretName:
+                            description: 'A Secret with the output of `age-keygen` under the key `identity`. Keep a copy outside the cluster: nothing can be restored without it.'
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - secretName
+                        type: object
+                      gcs:
+                        description: Google Cloud Storage.
+                        properties:
+                          bucket:
+                            description: The bucket, which must exist.
+                            maxLength: 255
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          secretName:
+                            description: A Secret with a service account's key under `credentials.json`. If unset, the pod's workload identity is used.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - bucket
+                        type: object
+                      prefix:
+                        description: A folder in the volume or bucket. A cache's files are in `PREFIX/NAMESPACE/NAME`.
+                        maxLength: 512
+                        pattern: ^\.?[^./][^/]*(/\.?[^./][^/]*)*/?$
+                        type: string
+                      s3:
+                        description: Amazon S3, or a compatible service.
+                        properties:
+                          bucket:
+                            description: The bucket, which must exist.
+                            maxLength: 255
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          endpoint:
+                            description: The address of a compatible service, such as `https://s3.example.com`.
+                            maxLength: 512
+                            pattern: ^https?://[^\s/]+(/\S*)?$
+                            type: string
+                          pathStyle:
+                            default: true
+                            description: Whether the bucket is named in the path of a request, and not in its host.
+                            type: boolean
+                          region:
+                            description: The bucket's region; `us-east-1` if unset.
+                            maxLength: 64
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          secretName:
+                            description: A Secret with the keys `AWS_ACCESS_KEY_ID`, `AWS_SECRET_ACCESS_KEY` and optionally `AWS_SESSION_TOKEN`. If unset, the pod's workload identity is used.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - bucket
+                        type: object
+                      serviceAccountName:
+                        description: The ServiceAccount of the pods that use the store, for workload identity.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
                       volume:
                         description: A volume in the cache's namespace.
                         properties:
                           claimName:
-                            description: The name of the PersistentVolumeClaim.
+                            description: The name of the PersistentVolumeClaim. A restore mounts it together with the cache's own volume.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                             type: string
                         required:
                         - claimName
                         type: object
                     type: object
+                    x-kubernetes-validations:
+                    - message: give exactly one of volume, s3, gcs and azure
+                      rule: '[has(self.volume), has(self.s3), has(self.gcs), has(self.azure)].exists_one(given, given)'
+                  rdbOnly:
+                    default: false
+                    description: Leaves the AOF out of backups, which then hold only the snapshot.
+                    type: boolean
+                  retention:
+                    default: {}
+                    description: What is kept. Pruning follows each backup that has been checked, and spares those of any other cache.
+                    properties:
+                      archiveHours:
+                        default: 168
+                        description: With `continuous`, how many hours back a restore can go.
+                        format: int32
+                        minimum: 1.0
+                        type: integer
+                      daily:
+                        default: 0
+                        description: The newest backup of this many days, in UTC.
+                        format: int32
+                        minimum: 0.0
+                        type: integer
+                      hourly:
+                        default: 0
+                        description: The newest backup of this many hours. Like the longer periods, only hours that have a backup count.
+                        format: int32
+                        minimum: 0.0
+                        type: integer
+                      last:
+                        default: 7
+                        description: This many of the newest backups.
+                        format: int32
+                        minimum: 1.0
+                        type: integer
+                      monthly:
+                        default: 0
+                        description: The newest backup of this many months.
+                        format: int32
+                        minimum: 0.0
+                        type: integer
+                      weekly:
+                        default: 0
+                        description: The newest backup of this many weeks.
+                        format: int32
+                        minimum: 0.0
+                        type: integer
+                    type: object
                   schedule:
-                    description: When to back up, as five cron fields. If unset, backups are only made by hand.
+                    description: 'When to back up: five cron fields, or `@hourly`, `@daily`, `@weekly`, `@monthly` or `@yearly`. Each cache starts up to five minutes late, so that a fleet is spread out. If unset, backups are only made by hand.'
+                    maxLength: 256
+                    type: string
+                    x-kubernetes-validations:
+                    - message: give five cron fields (minute, hour, day, month, weekday), such as '0 3 * * *', or a form such as '@daily'
+                      rule: self.matches('^ *(@[a-zA-Z]+|[^ @]+( +[^ ]+){4}) *$')
+                  suspend:
+                    default: false
+                    description: Pauses the schedule. When it resumes, one backup makes up for those that were missed.
+                    type: boolean
+                  timeZone:
+                    description: The schedule's time zone, such as `Europe/Berlin`; UTC if unset.
+                    maxLength: 64
                     type: string
                 required:
                 - destination
                 type: object
+              bootstrap:
+                description: Data for a new cache to start with. The server does not start without it. It changes nothing in a cache that has run or whose volume holds data, so it can stay in the manifest.
+                properties:
+                  backup:
+                    description: The backup with this id, or made by the CacheBackup of this name. Only the store needs to exist.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  beforeLastFlush:
+                    default: false
+                    description: The data just before the last FLUSHALL or FLUSHDB, from the cache's own AOF or else the archive.
+                    type: boolean
+                  cacheName:
+                    description: The cache whose backups to read; this one if unset.
+                    maxLength: 40
+                    pattern: ^[a-z][-a-z0-9]*$
+                    type: string
+                  cacheNamespace:
+                    description: The namespace that cache was in; this one if unset. It only chooses a folder of the store.
+                    maxLength: 63
+                    pattern: ^[-a-z0-9]+$
+                    type: string
+                  destination:
+                    description: The store to read; the cache's `backup.destination` if unset.
+                    properties:
+                      azure:
+                        description: Azure Blob Storage.
+                        properties:
+                          account:
+                            description: The storage account.
+                            maxLength: 64
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          container:
+                            description: The container, which must exist.
+                            maxLength: 63
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          endpoint:
+                            description: The account's address, where it is not `https://ACCOUNT.blob.core.windows.net`.
+                            maxLength: 512
+                            pattern: ^https?://[^\s/]+(/\S*)?$
+                            type: string
+                          secretName:
+                            description: A Secret with the key `AZURE_STORAGE_ACCOUNT_KEY`. If unset, the pod's workload identity is used.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - account
+                        - container
+                        type: object
+                      caSecretName:
+                        description: A Secret with more CA certificates to trust, under the key `ca.crt`.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      encryption:
+                        description: Encrypts everything before it leaves the Job.
+                        properties:
+                          secretName:
+                            description: 'A Secret with the output of `age-keygen` under the key `identity`. Keep a copy outside the cluster: nothing can be restored without it.'
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - secretName
+                        type: object
+                      gcs:
+                        description: Google Cloud Storage.
+                        properties:
+                          bucket:
+                            description: The bucket, which must exist.
+                            maxLength: 255
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          secretName:
+                            description: A Secret with a service account's key under `credentials.json`. If unset, the pod's workload identity is used.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - bucket
+                        type: object
+                      prefix:
+                        description: A folder in the volume or bucket. A cache's files are in `PREFIX/NAMESPACE/NAME`.
+                        maxLength: 512
+                        pattern: ^\.?[^./][^/]*(/\.?[^./][^/]*)*/?$
+                        type: string
+                      s3:
+                        description: Amazon S3, or a compatible service.
+                        properties:
+                          bucket:
+                            description: The bucket, which must exist.
+                            maxLength: 255
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          endpoint:
+                            description: The address of a compatible service, such as `https://s3.example.com`.
+                            maxLength: 512
+                            pattern: ^https?://[^\s/]+(/\S*)?$
+                            type: string
+                          pathStyle:
+                            default: true
+                            description: Whether the bucket is named in the path of a request, and not in its host.
+                            type: boolean
+                          region:
+                            description: The bucket's region; `us-east-1` if unset.
+                            maxLength: 64
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          secretName:
+                            description: A Secret with the keys `AWS_ACCESS_KEY_ID`, `AWS_SECRET_ACCESS_KEY` and optionally `AWS_SESSION_TOKEN`. If unset, the pod's workload identity is used.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - bucket
+                        type: object
+                      serviceAccountName:
+                        description: The ServiceAccount of the pods that use the store, for workload identity.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      volume:
+                        description: A volume in the cache's namespace.
+                        properties:
+                          claimName:
+                            description: The name of the PersistentVolumeClaim. A restore mounts it together with the cache's own volume.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - claimName
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give exactly one of volume, s3, gcs and azure
+                      rule: '[has(self.volume), has(self.s3), has(self.gcs), has(self.azure)].exists_one(given, given)'
+                  endOfArchive:
+                    default: false
+                    description: Every archived write.
+                    type: boolean
+                  files:
+                    description: Another server's RDB, AOF file or AOF directory, as a path below the destination's prefix.
+                    maxLength: 512
+                    pattern: ^\.?[^./][^/]*(/\.?[^./][^/]*)*/?$
+                    type: string
+                  latest:
+                    default: false
+                    description: The newest backup.
+                    type: boolean
+                  rdbOnly:
+                    default: false
+                    description: Uses a backup's snapshot even if it also has the AOF, for when that is damaged.
+                    type: boolean
+                  time:
+                    description: Every archived write up to and including this second, such as `2026-12-20T14:05:00Z`.
+                    format: date-time
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: give exactly one of backup, latest, time, endOfArchive, beforeLastFlush and files
+                  rule: '[has(self.backup), self.latest, has(self.time), self.endOfArchive, self.beforeLastFlush, has(self.files)].exists_one(given, given)'
+                - message: rdbOnly goes with backup or latest
+                  rule: '!self.rdbOnly || has(self.backup) || self.latest'
               config:
                 additionalProperties:
                   type: string
@@ -210,7 +544,7 @@ spec:
                         type: boolean
                       timestamps:
                         default: false
-                        description: Whether the log records the time of writes (`aof-timestamp-enabled`).
+                        description: Whether the log records the time of writes (`aof-timestamp-enabled`). `backup.continuous` implies it.
                         type: boolean
                       useRdbPreamble:
                         default: true
@@ -895,9 +1229,74 @@ spec:
                 description: Stops the operator from changing anything. The cache runs on, and its status is still reported.
                 type: boolean
             type: object
+            x-kubernetes-validations:
+            - message: 'backup.continuous archives the AOF: set persistence.aof.enabled to true'
+              rule: '!has(self.backup) || !self.backup.continuous || self.persistence.aof.enabled'
+            - message: 'bootstrap needs a store to read: give bootstrap.destination or backup.destination'
+              rule: '!has(self.bootstrap) || has(self.bootstrap.destination) || has(self.backup)'
           status:
             description: What the operator last saw.
             properties:
+              backup:
+                description: The latest backups and the archive.
+                properties:
+                  archive:
+                    description: The continuous archive.
+                    properties:
+                      problem:
+                        description: Why the archive is not known to be up to date.
+                        type: string
+                      recoveryWindows:
+                        description: The stretches of time that can be restored, oldest first. What lies between two of them is a gap.
+                        items:
+                          properties:
+                            from:
+                              description: The first second that can be restored.
+                              format: date-time
+                              type: string
+                            until:
+                              description: The last one. It is unset while the window reaches the present.
+                              format: date-time
+                              nullable: true
+                              type: string
+                          required:
+                          - from
+                          type: object
+                        type: array
+                    type: object
+                  lastBackup:
+                    description: The newest CacheBackup that has completed.
+                    type: string
+                  lastBackupTime:
+                    description: It holds every write from before this time.
+                    format: date-time
+                    type: string
+                  lastFailure:
+                    description: Why a newer backup has failed, if one has.
+                    type: string
+                  lastScheduleTime:
+                    description: The last time of the schedule for which a backup was made.
+                    format: date-time
+                    type: string
+                type: object
+              bootstrap:
+                description: How far `spec.bootstrap` has come.
+                properties:
+                  message:
+                    description: What is happening, or what went wrong.
+                    type: string
+                  phase:
+                    description: The server first starts when this is Completed.
+                    enum:
+                    - Pending
+                    - Running
+                    - Completed
+                    - Failed
+                    type: string
+                required:
+                - message
+                - phase
+                type: object
               conditions:
                 description: '`Ready`, `Available` and `AppendOnly`, and `Reconciling` or `Stalled` while they are true.'
                 items:
@@ -952,6 +1351,9 @@ spec:
                 description: How many pods serve clients.
                 format: int32
                 type: integer
+              restoring:
+                description: The CacheRestore for which the pods are stopped.
+                type: string
               selector:
                 description: The label selector of the pods, for the scale subresource.
                 type: string

@@ -3,11 +3,13 @@
 //! Nothing needed to resume lives in memory, so the process may end at any instant. It does so on purpose when
 //! told to stop or when it loses the lease: the controllers are dropped in the middle of whatever they do.
 
+mod backup;
 mod cache;
 mod context;
 mod error;
 mod leader;
 mod metrics;
+mod restricted;
 mod server;
 
 use std::sync::Arc;
@@ -65,7 +67,9 @@ pub async fn run(options: Options) -> Result<(), Error> {
 async fn lead(election: &mut Election, context: Arc<Context>, scopes: Vec<Scope>) -> Error {
     election.win().await;
     context.metrics.became_leader();
-    let controllers = scopes.into_iter().flat_map(|scope| [cache::run(context.clone(), scope).boxed()]);
+    let controllers = scopes.into_iter().flat_map(|scope| {
+        [cache::run(context.clone(), scope.clone()).boxed(), backup::run(context.clone(), scope).boxed()]
+    });
     // In a task of their own, so that a busy controller does not hold up the renewal.
     let mut tasks = tokio::task::JoinSet::new();
     tasks.spawn(select_all(controllers).map(drop));

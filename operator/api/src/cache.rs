@@ -6,7 +6,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{BackupSpec, Cpu, Persistence, PersistentCacheStatus, PodOptions, Quantity, ServiceOptions};
+use crate::{
+    BackupSpec, Cpu, Persistence, PersistentCacheStatus, PodOptions, Quantity, RestoreSource, ServiceOptions,
+};
 
 /// The cache you want. Every field has a default.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -38,6 +40,7 @@ use crate::{BackupSpec, Cpu, Persistence, PersistentCacheStatus, PodOptions, Qua
     printcolumn(name = "Primary", type_ = "string", json_path = ".status.primary"),
     printcolumn(name = "Memory", type_ = "string", json_path = ".spec.memory.limit"),
     printcolumn(name = "Persistence", type_ = "string", json_path = ".status.persistence"),
+    printcolumn(name = "Backup", type_ = "date", json_path = ".status.backup.lastBackupTime"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     printcolumn(
         name = "Message",
@@ -47,6 +50,13 @@ use crate::{BackupSpec, Cpu, Persistence, PersistentCacheStatus, PodOptions, Qua
     )
 )]
 #[serde(rename_all = "camelCase", default)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "!has(self.backup) || !self.backup.continuous || self.persistence.aof.enabled",
+    "message": "backup.continuous archives the AOF: set persistence.aof.enabled to true",
+}, {
+    "rule": "!has(self.bootstrap) || has(self.bootstrap.destination) || has(self.backup)",
+    "message": "bootstrap needs a store to read: give bootstrap.destination or backup.destination",
+}]))]
 pub struct PersistentCacheSpec {
     /// How many servers to run, each with its own volume. Only 1 is accepted, as the server does not replicate.
     #[schemars(extend("x-kubernetes-validations" = [{
@@ -70,6 +80,10 @@ pub struct PersistentCacheSpec {
     /// When and where to back up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backup: Option<BackupSpec>,
+    /// Data for a new cache to start with. The server does not start without it. It changes nothing in a cache
+    /// that has run or whose volume holds data, so it can stay in the manifest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<RestoreSource>,
     /// The password that clients give.
     pub auth: Auth,
     /// Any other server setting, by its redis.conf name, with its value as CONFIG SET takes it. Settings change
@@ -98,6 +112,7 @@ impl Default for PersistentCacheSpec {
             storage: Storage::default(),
             persistence: Persistence::default(),
             backup: None,
+            bootstrap: None,
             auth: Auth::default(),
             config: BTreeMap::new(),
             pod: PodOptions::default(),

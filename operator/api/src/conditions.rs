@@ -34,6 +34,7 @@ pub mod reason {
     pub const RESIZING_MEMORY: &str = "ResizingMemory";
     pub const GROWING_VOLUME: &str = "GrowingVolume";
     pub const AWAITING_DELETION: &str = "AwaitingDeletion";
+    pub const RESTORING: &str = "Restoring";
     pub const RETRYING: &str = "Retrying";
 
     pub const AOF_ENABLED: &str = "AofEnabled";
@@ -45,6 +46,7 @@ pub mod reason {
     pub const INVALID_SPEC: &str = "InvalidSpec";
     pub const INVALID_CONFIG: &str = "InvalidConfig";
     pub const INVALID_PASSWORD_SECRET: &str = "InvalidPasswordSecret";
+    pub const BOOTSTRAP_FAILED: &str = "BootstrapFailed";
     pub const NAME_CONFLICT: &str = "NameConflict";
     pub const MEMORY_TOO_SMALL: &str = "MemoryTooSmall";
     pub const MEMORY_UNAVAILABLE: &str = "MemoryUnavailable";

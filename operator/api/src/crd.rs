@@ -6,12 +6,12 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
 use kube::CustomResourceExt;
 use serde_json::json;
 
-use crate::names::MAX_NAME_LEN;
-use crate::{CacheBackup, PersistentCache};
+use crate::names::{MAX_NAME_LEN, NAME_PATTERN};
+use crate::{CacheBackup, CacheRestore, PersistentCache};
 
 /// Every definition of the pcache.dev group.
 pub fn crds() -> Vec<CustomResourceDefinition> {
-    let mut crds = vec![persistent_cache(), CacheBackup::crd()];
+    let mut crds = vec![persistent_cache(), CacheBackup::crd(), CacheRestore::crd()];
     crds.iter_mut().for_each(|crd| tidy(schema(crd)));
     crds
 }
@@ -21,7 +21,7 @@ fn persistent_cache() -> CustomResourceDefinition {
     let root = schema(&mut crd);
     root.x_kubernetes_validations = Some(vec![ValidationRule {
         rule: format!(
-            "size(self.metadata.name) <= {MAX_NAME_LEN} && self.metadata.name.matches('^[a-z][-a-z0-9]*$')"
+            "size(self.metadata.name) <= {MAX_NAME_LEN} && self.metadata.name.matches('{NAME_PATTERN}')"
         ),
         message: Some(format!(
             "the name also names Services and pods: use at most {MAX_NAME_LEN} lower-case letters, digits and \

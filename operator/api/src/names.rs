@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 /// The longest name of a cache. It leaves room in a 63-character label for what children append.
 pub const MAX_NAME_LEN: usize = 40;
+pub(crate) const NAME_PATTERN: &str = "^[a-z][-a-z0-9]*$";
 pub const PORT: u16 = 6379;
 pub const SERVER_CONTAINER: &str = "server";
 pub const DATA_VOLUME: &str = "data";

@@ -83,7 +83,7 @@ pub struct Aof {
     /// Whether a rewrite stores the data as a snapshot, which is smaller and loads faster than commands
     /// (`aof-use-rdb-preamble`).
     pub use_rdb_preamble: bool,
-    /// Whether the log records the time of writes (`aof-timestamp-enabled`).
+    /// Whether the log records the time of writes (`aof-timestamp-enabled`). `backup.continuous` implies it.
     pub timestamps: bool,
 }
 

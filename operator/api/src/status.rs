@@ -4,7 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::PersistentCache;
+use crate::{BackupStatus, BootstrapStatus, PersistentCache};
 
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -32,6 +32,15 @@ pub struct PersistentCacheStatus {
     /// The label selector of the pods, for the scale subresource.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
+    /// The latest backups and the archive.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupStatus>,
+    /// How far `spec.bootstrap` has come.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<BootstrapStatus>,
+    /// The CacheRestore for which the pods are stopped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restoring: Option<String>,
 }
 
 impl PersistentCache {

@@ -25,8 +25,10 @@ use pcache_api::conditions::{self, reason};
 
 use crate::Error;
 use crate::context::{Context, Scope};
+pub(crate) use children::{digest, is_ours, secret_text};
 use plan::Plan;
 use watch::Stores;
+pub(crate) use watch::{Object, mirror};
 
 /// How often a settled cache is looked at. No watch tells of a manual CONFIG SET or a changed Secret.
 const RESYNC: Duration = Duration::from_secs(30);

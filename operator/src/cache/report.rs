@@ -63,6 +63,7 @@ pub fn report(
         primary: primary.map(|instance| instance.name.clone()),
         persistence: plan.aof.map(|aof| persistence(cache, aof).to_owned()).or(previous.persistence.clone()),
         selector: Some(selector.join(",")),
+        ..PersistentCacheStatus::default()
     };
     let is_news =
         conditions::find(&previous.conditions, READY).is_none_or(|ready| ready.reason != outcome.reason);
@@ -79,7 +80,7 @@ pub fn report(
 fn own_part(mut status: PersistentCacheStatus) -> PersistentCacheStatus {
     let ours = CONDITIONS.iter().filter_map(|type_| conditions::find(&status.conditions, type_));
     status.conditions = ours.cloned().collect();
-    status
+    PersistentCacheStatus { backup: None, bootstrap: None, restoring: None, ..status }
 }
 
 fn append_only(stamp: &Stamp, aof: Option<AofState>) -> Option<Condition> {

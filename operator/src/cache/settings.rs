@@ -141,6 +141,7 @@ fn typed(spec: &PersistentCacheSpec) -> [(&'static str, &'static str, String); 1
     let (rdb, aof) = (&spec.persistence.rdb, &spec.persistence.aof);
     let save_points = rdb.save_points.iter().filter(|_| rdb.enabled);
     let save: Vec<_> = save_points.map(|point| format!("{} {}", point.seconds, point.changes)).collect();
+    let timestamps = aof.timestamps || spec.backup.as_ref().is_some_and(|backup| backup.continuous);
     let min_size = aof.auto_rewrite_min_size.units().map(|bytes| bytes.to_string()).unwrap_or_default();
     [
         ("maxmemory-policy", "memory.evictionPolicy", word(spec.memory.eviction_policy)),
@@ -162,7 +163,7 @@ fn typed(spec: &PersistentCacheSpec) -> [(&'static str, &'static str, String); 1
         ("auto-aof-rewrite-min-size", "persistence.aof.autoRewriteMinSize", min_size),
         ("aof-load-truncated", "persistence.aof.loadTruncated", yes_no(aof.load_truncated)),
         ("aof-use-rdb-preamble", "persistence.aof.useRdbPreamble", yes_no(aof.use_rdb_preamble)),
-        ("aof-timestamp-enabled", "persistence.aof.timestamps", yes_no(aof.timestamps)),
+        ("aof-timestamp-enabled", "persistence.aof.timestamps", yes_no(timestamps)),
     ]
 }
 

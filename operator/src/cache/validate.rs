@@ -46,6 +46,9 @@ pub fn validate<'a>(cache: &'a PersistentCache, observed: &Observed) -> Result<V
     for (kind, meta) in existing(observed, writes_auth_secret) {
         check_ownership(cache, kind, meta)?;
     }
+    if let Some(backup) = &spec.backup {
+        crate::backup::Schedule::of(backup).map_err(|message| lasting(reason::INVALID_SPEC, message))?;
+    }
     let password = match &spec.auth.secret_name {
         Some(own) => Some(password(own, observed.own_secret.as_ref())),
         None => observed.auth_secret.as_ref().map(|secret| password(&auth_secret, Some(secret))),

@@ -3,6 +3,7 @@
 //! Only objects with our labels are watched. Secrets are not, so the operator needs no right to list them.
 
 use std::fmt::Debug;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use futures::{Stream, StreamExt};
 use k8s_openapi::NamespaceResourceScope;
@@ -53,8 +54,8 @@ pub struct Stores {
 pub fn start(client: &Client, scope: &Scope) -> (Controller<Guarded>, Stores) {
     let (caches, changes) = mirror(scope.api::<Guarded>(client), watcher::Config::default());
     // Our own status updates must not wake us.
-    let edits =
-        changes.predicate_filter(predicates::generation.combine(predicates::annotations), Default::default());
+    let edited = predicates::generation.combine(predicates::annotations).combine(restore_state);
+    let edits = changes.predicate_filter(edited, Default::default());
     let controller = Controller::for_stream(edits, caches);
     let (controller, config_maps) = children(controller, scope.api(client));
     let (controller, services) = children(controller, scope.api(client));
@@ -62,6 +63,13 @@ pub fn start(client: &Client, scope: &Scope) -> (Controller<Guarded>, Stores) {
     let (controller, claims) = children(controller, scope.api(client));
     let (controller, pods) = children(controller, scope.api(client));
     (controller, Stores { config_maps, services, stateful_sets, claims, pods })
+}
+
+/// The part of the status by which restores stop and start the pods.
+fn restore_state(cache: &Guarded) -> Option<u64> {
+    let cache = cache.0.as_ref().ok()?;
+    let bootstrap = cache.bootstrap_status().map(|status| (status.phase as u8, &status.message));
+    Some(BuildHasherDefault::<DefaultHasher>::default().hash_one((cache.restoring(), bootstrap)))
 }
 
 fn children<K: Object>(controller: Controller<Guarded>, api: Api<K>) -> (Controller<Guarded>, Store<K>) {
@@ -72,7 +80,7 @@ fn children<K: Object>(controller: Controller<Guarded>, api: Api<K>) -> (Control
     (controller.watches_stream(changes, cache_of), store)
 }
 
-fn mirror<K: Object>(
+pub fn mirror<K: Object>(
     api: Api<K>,
     config: watcher::Config,
 ) -> (Store<K>, impl Stream<Item = watcher::Result<K>> + Send + use<K>) {

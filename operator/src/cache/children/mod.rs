@@ -122,7 +122,7 @@ fn labels(valid: &Valid) -> BTreeMap<String, String> {
 }
 
 /// The same in every release and on every machine, unlike the standard library's hashers.
-fn digest(value: &Value) -> String {
+pub fn digest(value: &Value) -> String {
     let mut sorted = value.clone();
     sorted.sort_all_objects();
     format!("{:016x}", crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Redis, sorted.to_string().as_bytes()))

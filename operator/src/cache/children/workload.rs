@@ -13,6 +13,7 @@ use super::{CONFIG_KEY, Change, Lifetime, change, digest, labels};
 use crate::cache::observed::Instance;
 use crate::cache::settings::{PASSWORD_FILE, yes_no};
 use crate::cache::validate::Valid;
+use crate::restricted;
 
 /// On a pod: [`pod_revision`] at the time it was made.
 pub const REVISION_ANNOTATION: &str = "pcache.dev/revision";
@@ -99,14 +100,7 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
             "terminationGracePeriodSeconds": GRACE_SECONDS,
-            "securityContext": {
-                "runAsNonRoot": true,
-                "runAsUser": names::USER_ID,
-                "runAsGroup": names::USER_ID,
-                "fsGroup": names::USER_ID,
-                "fsGroupChangePolicy": "OnRootMismatch",
-                "seccompProfile": {"type": "RuntimeDefault"},
-            },
+            "securityContext": restricted::pod(),
             "nodeSelector": options.node_selector,
             "affinity": options.affinity,
             "tolerations": options.tolerations,
@@ -133,11 +127,7 @@ fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
             "requests": {"memory": limit, "cpu": cpu.request},
             "limits": {"memory": limit, "cpu": cpu.limit},
         },
-        "securityContext": {
-            "allowPrivilegeEscalation": false,
-            "readOnlyRootFilesystem": true,
-            "capabilities": {"drop": ["ALL"]},
-        },
+        "securityContext": restricted::container(),
         "terminationMessagePolicy": "FallbackToLogsOnError",
         // Never gives up, so no load is too long. It is frequent so that the end of one is noticed soon.
         "startupProbe": probe(2, i32::MAX, &[]),

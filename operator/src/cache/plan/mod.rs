@@ -7,6 +7,7 @@ mod aof;
 mod memory;
 mod password;
 mod pods;
+mod restore;
 mod volumes;
 
 use std::collections::BTreeMap;
@@ -103,6 +104,10 @@ impl Plan {
 
 /// `image` is for a cache that names none.
 pub fn plan(cache: &PersistentCache, observed: &Observed, image: &str) -> Plan {
+    restore::hold(cache, observed, |cache| plan_unheld(cache, observed, image))
+}
+
+fn plan_unheld(cache: &PersistentCache, observed: &Observed, image: &str) -> Plan {
     let plan = match validate(cache, observed) {
         Ok(valid) => converge(&valid, observed, image),
         Err(Obstacle::Lasting(cause)) => Plan::stalled(cause),

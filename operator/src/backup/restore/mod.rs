@@ -1,0 +1,123 @@
+//! The CacheRestore controller: stage beside the running server, stop it, swap the files, start it, check.
+//!
+//! The step is recorded before it is acted on and every action can be repeated, so the operator may die anywhere.
+//! The pods are stopped by naming the restore in the cache's `status.restoring`, which the main controller obeys.
+
+pub mod plan;
+
+use std::net::SocketAddr;
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{Pod, Secret};
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use kube::runtime::controller::Action;
+use pcache_api::conditions::{self, AVAILABLE};
+use pcache_api::{CacheRestore, CacheRestoreStatus, PersistentCache, Phase, RestoreStep, names};
+use serde_json::json;
+
+use super::POLL;
+use super::cluster::Cluster;
+use crate::Error;
+use crate::cache::secret_text;
+use crate::server::{Password, Server, ServerError};
+use plan::{Act, Observed, Plan};
+
+pub async fn reconcile(restore: CacheRestore, cluster: Cluster) -> Result<Action, Error> {
+    if !restore.phase().has_ended() {
+        let observed = observe(&cluster, &restore).await?;
+        let now = Timestamp::now();
+        let plan = plan::plan(&restore, &observed, &cluster.context.image, now);
+        let (has_ended, moved_on) = (plan.state.phase.has_ended(), plan.step != plan::step(&restore));
+        apply(&cluster, &restore, observed.cache.as_ref(), plan, now).await?;
+        if !has_ended {
+            return Ok(Action::requeue(if moved_on { POLL / 10 } else { POLL }));
+        }
+    }
+    for step in [RestoreStep::Staging, RestoreStep::Swapping] {
+        if let Some(job) =
+            cluster.job(&plan::job_name(&restore, step)).await?.filter(|job| !job.is_worth_keeping())
+        {
+            cluster.delete(&job.job).await?;
+        }
+    }
+    Ok(Action::await_change())
+}
+
+async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, Error> {
+    let name = &restore.spec.cache_name;
+    let Some(cache) = cluster.get::<PersistentCache>(name).await? else { return Ok(Observed::default()) };
+    let mut observed = Observed {
+        server: cluster.get::<Pod>(&names::pod(name, 0)).await?,
+        stateful_set: cluster.get::<StatefulSet>(name).await?,
+        ..Observed::default()
+    };
+    match plan::step(restore) {
+        None => {
+            let all = cluster.of_cache::<CacheRestore>(name).await?;
+            observed.running =
+                all.iter().find(|other| other.phase() == Phase::Running).map(ResourceExt::name_any);
+        }
+        Some(step @ (RestoreStep::Staging | RestoreStep::Swapping)) => {
+            observed.job = cluster.job(&plan::job_name(restore, step)).await?;
+        }
+        Some(RestoreStep::Stopping) => {}
+        Some(RestoreStep::Starting) => {
+            if let Some(pod) =
+                observed.server.as_ref().filter(|_| conditions::is_true(cache.conditions(), AVAILABLE))
+            {
+                let secret = cluster.get::<Secret>(&names::auth_secret(name)).await?;
+                observed.loaded_keys = loaded_keys(pod, secret.as_ref()).await?;
+            }
+        }
+    }
+    Ok(Observed { cache: Some(cache), ..observed })
+}
+
+/// How many keys the server found in its files at its start, which clients' writes since do not change.
+async fn loaded_keys(pod: &Pod, secret: Option<&Secret>) -> Result<Option<i64>, ServerError> {
+    let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+    let password = secret.and_then(|secret| secret_text(secret, names::PASSWORD_KEY));
+    let Some((ip, password)) = ip.zip(password) else { return Ok(None) };
+    let server = Server::connect(SocketAddr::new(ip, names::PORT), &[Password(password.to_owned())]).await?;
+    let info = server.info().await?;
+    if info.flag("loading")? {
+        return Ok(None);
+    }
+    info.get("rdb_last_load_keys_loaded").map(Some)
+}
+
+async fn apply(
+    cluster: &Cluster,
+    restore: &CacheRestore,
+    cache: Option<&PersistentCache>,
+    plan: Plan,
+    now: Timestamp,
+) -> Result<(), Error> {
+    match (plan.act, cache) {
+        (Some(Act::Create(job)), _) => cluster.create(&*job).await?,
+        (Some(Act::Delete(job)), _) => cluster.delete(&*job).await?,
+        (Some(Act::Hold), Some(cache)) => {
+            cluster.merge_status(cache, json!({"restoring": restore.name_any()})).await?
+        }
+        (Some(Act::Release), Some(cache)) => cluster.merge_status(cache, json!({"restoring": null})).await?,
+        _ => {}
+    }
+    let previous = restore.status.clone().unwrap_or_default();
+    let status = CacheRestoreStatus {
+        phase: Some(plan.state.phase),
+        step: plan.step,
+        conditions: plan.state.conditions(&previous.conditions, &restore.metadata, now),
+        staged: plan.staged.or(previous.staged.clone()),
+    };
+    if status != previous {
+        cluster.apply_status(restore, status).await?;
+    }
+    if let Some(note) = plan.state.ending("RestoreCompleted", "RestoreFailed") {
+        cluster.context.event(restore, note.clone()).await;
+        if let Some(cache) = cache {
+            cluster.context.event(cache, note).await;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,288 @@
+//! What a restore does next, as a pure function of its step and of what was observed.
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::batch::v1::Job;
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use kube::{Resource, ResourceExt};
+use pcache_api::RestoreStep::{Staging, Starting, Stopping, Swapping};
+use pcache_api::conditions::{self, READY, reason};
+use pcache_api::{CacheRestore, Destination, PersistentCache, Phase, RestoreStep, StagedData};
+use serde::Deserialize;
+
+use crate::backup::job::{self, ObservedJob, Progress};
+use crate::backup::pod::{ToolPod, folder};
+use crate::backup::state::{State, age};
+
+/// A cache that was full when it was backed up must fit again, although loading it never gives the same figure.
+const FIT_MARGIN_PERCENT: u64 = 3;
+const SWAP_RETRY: SignedDuration = SignedDuration::from_secs(60);
+
+#[derive(Debug, Default)]
+pub struct Observed {
+    pub cache: Option<PersistentCache>,
+    pub server: Option<Pod>,
+    pub stateful_set: Option<StatefulSet>,
+    /// Before the first step: another restore of this cache that is under way.
+    pub running: Option<String>,
+    /// The current step's.
+    pub job: Option<ObservedJob>,
+    /// In the last step, once the server serves.
+    pub loaded_keys: Option<i64>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Act {
+    Create(Box<Job>),
+    Delete(Box<Job>),
+    /// Has the cache's pods stopped.
+    Hold,
+    Release,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub step: Option<RestoreStep>,
+    pub state: State,
+    pub act: Option<Act>,
+    pub staged: Option<StagedData>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Report {
+    Staged(StagedData),
+    Skipped {
+        #[serde(rename = "skipped")]
+        _skipped: bool,
+    },
+}
+
+pub fn step(restore: &CacheRestore) -> Option<RestoreStep> {
+    restore.status.as_ref()?.step
+}
+
+pub fn job_name(restore: &CacheRestore, step: RestoreStep) -> String {
+    job::name(&restore.spec.cache_name, if step == Staging { "stage" } else { "swap" }, restore)
+}
+
+pub fn plan(restore: &CacheRestore, observed: &Observed, image: &str, now: Timestamp) -> Plan {
+    let Some(cache) = &observed.cache else {
+        let message = format!("there is no PersistentCache {}", restore.spec.cache_name);
+        let mut state = State::waiting(&restore.metadata, now, "CacheNotFound", message);
+        if step(restore).is_some() {
+            state.phase = Phase::Failed;
+        }
+        return Plan { step: step(restore), state, act: None, staged: None };
+    };
+    let planner = Planner { restore, cache, observed, image, now };
+    match step(restore) {
+        None => planner.admit(),
+        Some(Staging) => planner.stage(),
+        Some(Stopping) => planner.stop(),
+        Some(Swapping) => planner.swap(),
+        Some(Starting) => planner.start(),
+    }
+}
+
+struct Planner<'a> {
+    restore: &'a CacheRestore,
+    cache: &'a PersistentCache,
+    observed: &'a Observed,
+    image: &'a str,
+    now: Timestamp,
+}
+
+fn running(step: RestoreStep, message: impl Into<String>) -> Plan {
+    let state = State::new(Phase::Running, format!("{step:?}"), message);
+    Plan { step: Some(step), state, act: None, staged: None }
+}
+
+impl Planner<'_> {
+    fn admit(&self) -> Plan {
+        let name = self.cache.name_any();
+        let waiting = |reason, message| State::waiting(&self.restore.metadata, self.now, reason, message);
+        // Until the server has a node, the Job might attach the volume to another.
+        let has_volume = self.node().is_some() || self.is_stopped();
+        let state = match &self.observed.running {
+            Some(other) => State::new(Phase::Pending, "Queued", format!("CacheRestore {other} is running")),
+            None if self.destination().is_none() && !self.restore.spec.source.before_last_flush => {
+                waiting("NoDestination", format!("give a source.destination, or give {name} a spec.backup"))
+            }
+            None if !has_volume => waiting("CacheUnavailable", format!("the server of {name} has no node")),
+            None => return running(Staging, "fetching and checking the data"),
+        };
+        Plan { step: None, state, act: None, staged: None }
+    }
+
+    fn stage(&self) -> Plan {
+        let fetching = running(Staging, "fetching and checking the data");
+        let Some(job) = &self.observed.job else {
+            return Plan { act: Some(Act::Create(self.stage_job())), ..fetching };
+        };
+        match job.progress(self.now) {
+            Progress::Starting(message) => running(Staging, message),
+            Progress::Running => fetching,
+            Progress::Failed { reason, message } => self.end(Phase::Failed, &reason, message),
+            Progress::Succeeded(Report::Skipped { .. }) => self.skipped(),
+            Progress::Succeeded(Report::Staged(staged)) => {
+                Plan { staged: Some(staged), ..running(Stopping, "stopping the server") }
+            }
+        }
+    }
+
+    fn stop(&self) -> Plan {
+        if !self.is_held() {
+            return Plan { act: Some(Act::Hold), ..running(Stopping, "stopping the server") };
+        }
+        if self.is_stopped() {
+            return running(Swapping, "replacing the files");
+        }
+        running(Stopping, format!("stopping the server; the cache reports: {}", self.cache_state().1))
+    }
+
+    fn swap(&self) -> Plan {
+        let swapping = running(Swapping, "replacing the files");
+        let Some(job) = &self.observed.job else {
+            if !self.is_held() || !self.is_stopped() {
+                return running(Stopping, "stopping the server");
+            }
+            let mut pod = self.pod();
+            pod.switch("finish", true);
+            return Plan { act: Some(Act::Create(self.job(Swapping, &mut pod))), ..swapping };
+        };
+        match job.progress(self.now) {
+            Progress::Starting(message) => running(Swapping, message),
+            Progress::Running => swapping,
+            Progress::Succeeded(Report::Skipped { .. }) => self.skipped(),
+            Progress::Succeeded(Report::Staged(_)) => running(Starting, "starting the server"),
+            Progress::Failed { reason, message } if reason == "NotFound" => {
+                self.end(Phase::Failed, &reason, message)
+            }
+            // The old files may be aside and the new one not yet in place. A server must not start on that.
+            Progress::Failed { message, .. } => {
+                let is_due = age(&job.job.metadata, self.now) > SWAP_RETRY;
+                let act = is_due.then(|| Act::Delete(Box::new(job.job.clone())));
+                Plan { act, ..running(Swapping, format!("trying again after a failure: {message}")) }
+            }
+        }
+    }
+
+    fn start(&self) -> Plan {
+        if self.is_held() {
+            return Plan { act: Some(Act::Release), ..running(Starting, "starting the server") };
+        }
+        let Some(staged) = self.restore.status.as_ref().and_then(|status| status.staged.as_ref()) else {
+            return self.end(
+                Phase::Failed,
+                "CheckFailed",
+                "status.staged is missing, so nothing can be checked",
+            );
+        };
+        let StagedData { source, keys, expiring_keys, warnings } = staged;
+        let restored = [&[format!("restored {keys} keys from {source}")], &warnings[..]].concat().join("; ");
+        let old_files = format!("the old files are in restore-{}/previous on the volume", self.file_name());
+        match (self.observed.loaded_keys, self.cache_state()) {
+            (Some(loaded), _) if (keys - expiring_keys..=*keys).contains(&loaded) => {
+                self.end(Phase::Completed, "Restored", restored)
+            }
+            (Some(loaded), _) => self.end(
+                Phase::Failed,
+                "CheckFailed",
+                format!("the server loaded {loaded} keys, not {keys}; {old_files}"),
+            ),
+            (None, (reason::INSTANCE_FAILING, cause)) => {
+                self.end(Phase::Failed, "CheckFailed", format!("{cause}; {old_files}"))
+            }
+            (None, _) if self.cache.spec.hibernate => self.end(Phase::Completed, "Restored", restored),
+            (None, (_, cause)) => {
+                running(Starting, format!("starting the server; the cache reports: {cause}"))
+            }
+        }
+    }
+
+    fn skipped(&self) -> Plan {
+        self.end(Phase::Completed, "VolumeHasData", "the volume already holds data, which was left as it is")
+    }
+
+    /// The cache's upkeep lets go of a hold that an ended restore leaves.
+    fn end(&self, phase: Phase, reason: &str, message: impl Into<String>) -> Plan {
+        Plan { step: step(self.restore), state: State::new(phase, reason, message), act: None, staged: None }
+    }
+
+    fn stage_job(&self) -> Box<Job> {
+        let (spec, source) = (&self.cache.spec, &self.restore.spec.source);
+        let mut pod = self.pod();
+        if let Some(destination) = self.destination() {
+            let namespace = source.cache_namespace.clone().or(self.cache.namespace()).unwrap_or_default();
+            let cache = source.cache_name.clone().unwrap_or(self.cache.name_any());
+            let folder = if source.files.is_some() { String::new() } else { folder(&namespace, &cache) };
+            pod.store("from", destination, &folder);
+        }
+        let percent = spec.memory.data_percent.unsigned_abs() as u64 + FIT_MARGIN_PERCENT;
+        let databases = spec.config.iter().find(|(name, _)| name.eq_ignore_ascii_case("databases"));
+        pod.switch("stage-only", true)
+            .option("max-memory", spec.memory.limit.units().map(|limit| limit / 100 * percent))
+            .option("databases", databases.map(|(_, count)| count.trim()))
+            .option("backup", source.backup.as_ref())
+            .switch("latest", source.latest)
+            .option("time", source.time.as_ref())
+            .switch("end-of-archive", source.end_of_archive)
+            .switch("before-last-flush", source.before_last_flush)
+            .option("files", source.files.as_ref())
+            .switch("rdb-only", source.rdb_only);
+        self.job(Staging, &mut pod)
+    }
+
+    fn pod(&self) -> ToolPod<'_> {
+        let mut pod = ToolPod::new(self.cache, "restore");
+        pod.data_volume(self.node())
+            .flag("name", self.file_name())
+            .switch("if-empty", self.restore.spec.only_if_empty);
+        pod
+    }
+
+    fn job(&self, step: RestoreStep, pod: &mut ToolPod<'_>) -> Box<Job> {
+        Box::new(job::manifest(&job_name(self.restore, step), self.restore, pod, self.image))
+    }
+
+    /// The volume remembers this name, so a restore that GitOps deletes and creates again is not applied twice.
+    /// One that only fills an empty volume needs no such guard.
+    fn file_name(&self) -> String {
+        match self.restore.spec.only_if_empty {
+            true => self.restore.meta().uid.clone().unwrap_or_default(),
+            false => self.restore.name_any(),
+        }
+    }
+
+    fn destination(&self) -> Option<&Destination> {
+        let own = self.cache.spec.backup.as_ref().map(|backup| &backup.destination);
+        self.restore.spec.source.destination.as_ref().or(own)
+    }
+
+    fn node(&self) -> Option<&str> {
+        self.observed.server.as_ref()?.spec.as_ref()?.node_name.as_deref()
+    }
+
+    fn is_held(&self) -> bool {
+        self.cache.restoring() == self.restore.meta().name.as_deref()
+    }
+
+    /// No pod exists, and the StatefulSet's controller knows that none is wanted.
+    fn is_stopped(&self) -> bool {
+        let is_settled_at_zero = |set: &StatefulSet| {
+            set.spec.as_ref().and_then(|spec| spec.replicas) == Some(0)
+                && set
+                    .status
+                    .as_ref()
+                    .is_some_and(|status| status.observed_generation == set.metadata.generation)
+        };
+        self.observed.server.is_none() && self.observed.stateful_set.as_ref().is_some_and(is_settled_at_zero)
+    }
+
+    /// The reason and message of the cache's `Ready` condition.
+    fn cache_state(&self) -> (&str, &str) {
+        conditions::find(self.cache.conditions(), READY)
+            .map_or(("", ""), |ready| (&ready.reason, &ready.message))
+    }
+}

@@ -1,0 +1,202 @@
+//! The CacheBackup controller: waits for the cache and for its node, runs one Job, and records its report.
+
+use k8s_openapi::api::batch::v1::Job;
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use kube::ResourceExt;
+use kube::runtime::controller::Action;
+use pcache_api::conditions::{self, AVAILABLE};
+use pcache_api::{BackupSpec, CacheBackup, CacheBackupStatus, PersistentCache, Phase, StoredBackup, names};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::cluster::Cluster;
+use super::job::{self, ObservedJob, Progress};
+use super::pod::ToolPod;
+use super::state::{State, age};
+use super::upkeep::is_scheduled;
+use super::{POLL, RETRY};
+use crate::Error;
+use crate::cache::digest;
+
+/// On a Job: a digest of the name of the node whose server it makes fork. The name may be too long for a label.
+const NODE_LABEL: &str = "pcache.dev/server-node";
+/// A Job that has not started by then no longer keeps other backups off its node.
+const TURN: SignedDuration = SignedDuration::from_secs(60);
+
+#[derive(Debug, Default)]
+pub struct Observed {
+    pub job: Option<ObservedJob>,
+    /// These three are read only while there is no Job.
+    pub cache: Option<PersistentCache>,
+    pub primary: Option<Pod>,
+    pub jobs_of_node: Vec<Job>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Report {
+    #[serde(flatten)]
+    stored: StoredBackup,
+    /// The ids of the backups that retention has removed.
+    pruned: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub state: State,
+    pub create: Option<Job>,
+    pub report: Option<Report>,
+}
+
+pub async fn reconcile(backup: CacheBackup, cluster: Cluster) -> Result<Action, Error> {
+    let mut observed = Observed { job: cluster.job(&job_name(&backup)).await?, ..Observed::default() };
+    if !backup.phase().has_ended() {
+        if observed.job.is_none() {
+            observe_cache(&cluster, &backup, &mut observed).await?;
+        }
+        let now = Timestamp::now();
+        let plan = plan(&backup, &observed, &cluster.context.image, now);
+        apply(&cluster, &backup, &plan, now).await?;
+        if !plan.state.phase.has_ended() {
+            return Ok(Action::requeue(if observed.job.is_some() { RETRY } else { POLL }));
+        }
+    }
+    if let Some(job) = observed.job.filter(|job| !job.is_worth_keeping()) {
+        cluster.delete(&job.job).await?;
+    }
+    Ok(Action::await_change())
+}
+
+async fn observe_cache(
+    cluster: &Cluster,
+    backup: &CacheBackup,
+    observed: &mut Observed,
+) -> Result<(), Error> {
+    observed.cache = cluster.get(&backup.spec.cache_name).await?;
+    if let Some(cache) = &observed.cache {
+        observed.primary = cluster.primary(cache).await?;
+    }
+    if let Some(primary) = &observed.primary {
+        observed.jobs_of_node =
+            cluster.jobs_everywhere(&format!("{NODE_LABEL}={}", node_digest(primary))).await?;
+    }
+    Ok(())
+}
+
+pub fn plan(backup: &CacheBackup, observed: &Observed, image: &str, now: Timestamp) -> Plan {
+    let only = |state| Plan { state, create: None, report: None };
+    let Some(job) = &observed.job else {
+        return match admit(backup, observed, image, now) {
+            Ok(job) => {
+                Plan { create: Some(job), ..only(State::new(Phase::Pending, "Starting", "creating its Job")) }
+            }
+            Err(state) => only(state),
+        };
+    };
+    match job.progress::<Report>(now) {
+        Progress::Starting(message) => only(State::new(Phase::Pending, "Starting", message)),
+        Progress::Running => {
+            only(State::new(Phase::Running, "Copying", format!("Job {} is running", job_name(backup))))
+        }
+        Progress::Failed { reason, message } => only(State::new(Phase::Failed, reason, message)),
+        Progress::Succeeded(report) => {
+            let StoredBackup { id, keys, warnings, .. } = &report.stored;
+            let message =
+                [&[format!("stored and checked {keys} keys as {id}")], &warnings[..]].concat().join("; ");
+            let reason = if warnings.is_empty() { "Verified" } else { "VerifiedWithWarnings" };
+            Plan { report: Some(report), ..only(State::new(Phase::Completed, reason, message)) }
+        }
+    }
+}
+
+/// The Job to create, or why not now.
+fn admit(backup: &CacheBackup, observed: &Observed, image: &str, now: Timestamp) -> Result<Job, State> {
+    let name = &backup.spec.cache_name;
+    let waiting = |reason, message| State::waiting(&backup.metadata, now, reason, message);
+    let cache = observed.cache.as_ref();
+    let cache =
+        cache.ok_or_else(|| waiting("CacheNotFound", format!("there is no PersistentCache {name}")))?;
+    let spec = cache.spec.backup.as_ref();
+    let spec =
+        spec.ok_or_else(|| waiting("NoDestination", format!("give {name} a spec.backup.destination")))?;
+    // Available, not Ready: a cache whose disk is failing is the one that most needs its backup.
+    let primary = observed.primary.as_ref().filter(|_| conditions::is_true(cache.conditions(), AVAILABLE));
+    let primary = primary.ok_or_else(|| waiting("CacheUnavailable", format!("{name} is not serving")))?;
+    let is_active = |job: &Job| {
+        let is_running = job.status.as_ref().is_some_and(|status| status.ready > Some(0));
+        job::ending(job).is_none() && (is_running || age(&job.metadata, now) < TURN)
+    };
+    if observed.jobs_of_node.iter().any(is_active) {
+        return Err(State::new(Phase::Pending, "Queued", "another backup is running on the server's node"));
+    }
+    Ok(manifest(backup, cache, spec, primary, image))
+}
+
+fn manifest(
+    backup: &CacheBackup,
+    cache: &PersistentCache,
+    spec: &BackupSpec,
+    server: &Pod,
+    image: &str,
+) -> Job {
+    let host = format!("{}.{}", server.name_any(), names::pods_service(&cache.name_any()));
+    let keep = &spec.retention;
+    let mut pod = ToolPod::new(cache, "backup");
+    pod.copy_from(&host, &spec.destination)
+        .prefer_server_node()
+        .flag("name", backup.name_any())
+        .switch("rdb-only", spec.rdb_only)
+        .flag("keep-last", keep.last)
+        .flag("keep-hourly", keep.hourly)
+        .flag("keep-daily", keep.daily)
+        .flag("keep-weekly", keep.weekly)
+        .flag("keep-monthly", keep.monthly);
+    let mut job = job::manifest(&job_name(backup), backup, &mut pod, image);
+    job.labels_mut().insert(NODE_LABEL.to_owned(), node_digest(server));
+    job
+}
+
+async fn apply(cluster: &Cluster, backup: &CacheBackup, plan: &Plan, now: Timestamp) -> Result<(), Error> {
+    if let Some(job) = &plan.create {
+        cluster.create(job).await?;
+    }
+    // Before the status, after which the report is gone.
+    if let Some(report) = plan.report.as_ref().filter(|report| !report.pruned.is_empty()) {
+        forget(cluster, &backup.spec.cache_name, &report.pruned).await?;
+    }
+    let previous = backup.status.clone().unwrap_or_default();
+    let status = CacheBackupStatus {
+        phase: Some(plan.state.phase),
+        conditions: plan.state.conditions(&previous.conditions, &backup.metadata, now),
+        stored: plan.report.as_ref().map(|report| report.stored.clone()),
+        pruned: None,
+    };
+    if status != previous {
+        cluster.apply_status(backup, status).await?;
+    }
+    if let Some(note) = plan.state.ending("BackupCompleted", "BackupFailed") {
+        cluster.context.event(backup, note).await;
+    }
+    Ok(())
+}
+
+/// A backup made by hand keeps its resource, since GitOps would create a deleted one again and so repeat it.
+async fn forget(cluster: &Cluster, cache: &str, pruned_ids: &[String]) -> Result<(), Error> {
+    for backup in cluster.of_cache::<CacheBackup>(cache).await? {
+        let stored = backup.status.as_ref().and_then(|status| status.stored.as_ref());
+        match stored.is_some_and(|stored| pruned_ids.contains(&stored.id)) {
+            true if is_scheduled(&backup) => cluster.delete(&backup).await?,
+            true => cluster.merge_status(&backup, json!({"pruned": true})).await?,
+            false => {}
+        }
+    }
+    Ok(())
+}
+
+fn job_name(backup: &CacheBackup) -> String {
+    job::name(&backup.spec.cache_name, "backup", backup)
+}
+
+fn node_digest(pod: &Pod) -> String {
+    digest(&json!(pod.spec.as_ref().map(|spec| &spec.node_name)))
+}
