@@ -1,6 +1,11 @@
 //! Black-box tests of the real binary, beside real Redis and Valkey.
 
+mod blocking;
 mod connections;
+mod diagnosis;
+mod limits;
+mod messages;
+mod transactions;
 
 use pcache_testkit::Server;
 
@@ -9,4 +14,10 @@ const PROGRAM: &str = env!("CARGO_BIN_EXE_pcache-server");
 #[track_caller]
 fn start(args: &[&str]) -> Server {
     Server::started(PROGRAM, args)
+}
+
+/// Runs a test on us and on Redis, which shows that what it expects is what Redis does.
+fn on_both(args: &[&str], test: impl Fn(&Server)) {
+    test(&Server::redis(args));
+    test(&start(args));
 }

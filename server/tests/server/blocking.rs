@@ -1,0 +1,76 @@
+//! Commands that wait for a key.
+
+use pcache_testkit::{Client, Server};
+
+use crate::on_both;
+
+/// Clients that have sent these commands, and are blocked in this order.
+fn blocked<const N: usize>(server: &Server, commands: [&str; N]) -> [Client; N] {
+    let mut count = 0;
+    commands.map(|command| {
+        let mut client = server.client();
+        client.send(command);
+        count += 1;
+        server.client().wait_for_info(&format!("blocked_clients:{count}"));
+        client
+    })
+}
+
+#[test]
+fn waiters_are_served_in_order_and_then_go_on_with_their_pipelines() {
+    on_both(&[], |server| {
+        let [mut first, mut other_type, mut second, mut third] =
+            blocked(server, ["blpop q 0", "bzpopmin q 0", "blpop x q q 0", "brpop q 0"]);
+        first.send("ping");
+        let mut pusher = server.client();
+        pusher.check("rpush q a b => :2\n exists q => :0");
+        first.check("=> [\"q\", \"a\"]\n => +PONG");
+        second.check(r#"=> ["q", "b"]"#);
+        pusher.check("zadd q 1 m => :1\n rpush q c => :1");
+        other_type.check(r#"=> ["q", "m", "1"]"#);
+        third.check(r#"=> ["q", "c"]"#);
+    });
+}
+
+#[test]
+fn a_waiter_sees_only_what_a_transaction_leaves() {
+    on_both(&[], |server| {
+        let [mut waiter] = blocked(server, ["blpop q 0"]);
+        server
+            .client()
+            .check("multi => +OK\n rpush q a b => +QUEUED\n lpop q => +QUEUED\n exec => [:2, \"a\"]");
+        waiter.check(r#"=> ["q", "b"]"#);
+    });
+}
+
+#[test]
+fn one_waiter_can_feed_the_next_and_so_can_a_swap() {
+    on_both(&[], |server| {
+        let [mut last, mut mover] = blocked(server, ["blpop second 0", "blmove first second left left 0"]);
+        server.client().check("select 1 => +OK\n rpush first a => :1\n swapdb 0 1 => +OK");
+        mover.check(r#"=> "a""#);
+        last.check(r#"=> ["second", "a"]"#);
+    });
+}
+
+#[test]
+fn a_wait_ends_by_timeout_or_on_request() {
+    on_both(&[], |server| {
+        let (mut client, mut admin) = (server.client(), server.client());
+        let id = client.run("client id").replace(':', "");
+        client.check("blpop q 0.01 => *nil\n blpop q 0 =>");
+        admin.wait_for_info("blocked_clients:1");
+        admin.check(&format!("client unblock {id} error => :1\n client unblock {id} => :0"));
+        client.check("=> -UNBLOCKED client unblocked via CLIENT UNBLOCK");
+    });
+}
+
+#[test]
+fn a_waiter_that_has_left_takes_nothing() {
+    on_both(&[], |server| {
+        drop(blocked(server, ["blpop q 0"]));
+        let mut client = server.client();
+        client.wait_for_info("blocked_clients:0");
+        client.check("rpush q a => :1\n llen q => :1");
+    });
+}
