@@ -5,6 +5,7 @@
 
 mod access;
 mod arena;
+mod collections;
 mod db;
 mod entry;
 mod eviction;
@@ -15,6 +16,10 @@ pub mod stream;
 mod value;
 
 pub use access::{Access, AccessClock, Tracking};
+pub use collections::{
+    Builder, Built, Element, End, Field, Hash, HashView, Limit, Limits, List, ListView, Set, SetView,
+    SortedSet, SortedSetView,
+};
 pub use db::{Db, Meta, Slot, Sweep};
 pub use entry::Entry;
 pub use eviction::{Evictor, Scope, Victim};

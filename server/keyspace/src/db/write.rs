@@ -10,6 +10,8 @@ use crate::value::{Kind, Type, Value, ValueRef};
 
 /// Freeing less than this takes microseconds.
 const FREE_IN_BACKGROUND_BYTES: usize = 256 * 1024;
+/// A value that shrinks to this leaves the heap.
+const BACK_TO_SLOT_BYTES: usize = 1024;
 const MAX_SCRATCH_BYTES: usize = 16 * 1024;
 
 /// What follows the key in an entry.
@@ -178,7 +180,12 @@ impl Db {
                 self.remove(slot);
                 None
             }
-            // A value in the heap stays there: one that hovers at the limit would be copied back and forth.
+            (Some(Value::Packed(bytes)), Some(id)) if bytes.len() < BACK_TO_SLOT_BYTES => {
+                self.move_deadline(slot, deadline, None);
+                self.entries.heap.remove(id);
+                Some(self.place_value(slot, T::KIND, Value::Packed(bytes), meta))
+            }
+            // Any other value in the heap stays there: one that hovers at the limit would be copied back and forth.
             (Some(value), Some(id)) => {
                 self.move_deadline(slot, deadline, value.as_ref().next_deadline());
                 *self.entries.heap.get_mut(id) = value;

@@ -36,7 +36,7 @@ pub struct Hasher {
 }
 
 impl Hasher {
-    fn random() -> Self {
+    pub(crate) fn random() -> Self {
         // The standard library's keys come from the kernel, so clients cannot know which keys collide.
         static SHARED: LazyLock<SharedSeed> =
             LazyLock::new(|| SharedSeed::from_u64(RandomState::new().hash_one(0)));
