@@ -4,12 +4,15 @@
 //! [`Store`]'s effects, and the server turns those into the AOF, notifications and wake-ups.
 
 pub mod args;
+mod bitmaps;
 mod context;
 mod effects;
 mod error;
+mod hyperloglog;
 mod keys;
 mod log;
 mod scan;
+mod streams;
 mod strings;
 pub mod table;
 #[cfg(test)]
@@ -33,6 +36,9 @@ pub type Handler = fn(&mut Context, Args, &mut Reply) -> Result;
 /// Every command that needs only the data.
 pub fn data_commands() -> Vec<Command<Handler>> {
     let mut commands = Vec::new();
+    commands.extend(bitmaps::commands());
+    commands.extend(hyperloglog::commands());
+    commands.extend(streams::commands());
     commands.extend(keys::commands());
     commands.extend(strings::commands());
     commands

@@ -1,6 +1,7 @@
 //! String commands.
 
 pub(crate) mod edit;
+mod lcs;
 mod set;
 #[cfg(test)]
 mod tests;
@@ -64,6 +65,9 @@ pub(crate) fn commands() -> Vec<Command<Handler>> {
         row("setrange key offset value", 4, grow, edit::setrange)
             .key(KeyFlags::MODIFY)
             .summary("Overwrites part of a string"),
+        row("lcs key key [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]", -3, read, lcs::lcs)
+            .keys(KeySpec::range(1, 1, 1, KeyFlags::READ))
+            .summary("Finds the longest common subsequence of two strings"),
         row("incr key", 2, grow | fast, edit::incr)
             .key(KeyFlags::READ_UPDATE)
             .summary("Adds one to an integer"),
