@@ -2,9 +2,11 @@
 //!
 //! Nothing here opens a file, reads a clock or takes a lock, so all of it can run in a forked child.
 
+mod digest;
 mod load;
 mod save;
 
+pub use digest::{Digest, digest, digest_value};
 pub use load::{LoadOptions, Loaded, load, restore};
 pub use save::{Format, Progress, SaveOptions, dump, save, save_and_discard};
 

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::{Db, Slot};
+use crate::memory::release_pages_in;
 use crate::value::Value;
 
 /// What one step of the search for expired keys found.
@@ -85,6 +86,18 @@ impl Db {
     /// Call in the parent once the child has discarded the slabs below `end`, and with `usize::MAX` when it exits.
     pub fn unshare_slabs_below(&mut self, end: usize) {
         self.entries.arena.unshare_below(end);
+    }
+
+    /// Call in the child when it has written these of a slab's entries, counted in the order of the walk. It
+    /// drops the pages of their long packed values, which become garbage.
+    pub fn discard_values(&mut self, slab: usize, entries: Range<usize>) {
+        for handle in self.entries.arena.handles_in(slab).take(entries.end).skip(entries.start) {
+            if let Some(id) = self.entries.get(handle).value_id()
+                && let Value::Packed(bytes) = self.entries.heap.get_mut(id)
+            {
+                release_pages_in(bytes);
+            }
+        }
     }
 
     /// Call in the child when it has written these slabs. It drops their pages, so their entries become garbage

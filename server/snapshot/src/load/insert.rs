@@ -7,12 +7,10 @@ use pcache_formats::rdb::{self, Cause};
 use pcache_keyspace::{AccessClock, Keyspace, Kind, Meta};
 
 use super::build::{Built, Target};
-use super::{LoadOptions, Loaded};
+use super::{BELIEVABLE_ITEM_BYTES, LoadOptions, Loaded};
 use crate::Extras;
 
 const BATCH_KEYS: usize = 32;
-/// A type, a key of one byte with its length, and an empty value.
-const MIN_RECORD_BYTES: u64 = 4;
 /// Redis writes a handful, and one for each slot or cached script in some versions.
 const MAX_AUX_FIELDS: usize = 64;
 
@@ -50,7 +48,7 @@ impl<'k> Inserter<'k> {
             keyspace,
             clock: AccessClock::new(options.tracking, options.now_ms),
             cutoff_ms: if options.keep_expired { i64::MIN } else { options.now_ms },
-            believable_keys: options.source_bytes / MIN_RECORD_BYTES,
+            believable_keys: options.source_bytes / BELIEVABLE_ITEM_BYTES,
             queue: Vec::with_capacity(BATCH_KEYS),
             queued_bytes: Vec::new(),
             repeated_key: None,

@@ -2,15 +2,20 @@
 
 mod build;
 mod insert;
+mod stream;
 
 use std::io::{self, Read};
 
 use pcache_formats::rdb::{self, Cause, ReadOptions};
-use pcache_keyspace::{Keyspace, Kind, Tracking, Value};
+use pcache_keyspace::{Keyspace, Kind, Limits, Tracking, Value};
 
 use crate::Extras;
 use build::{Builder, Built, Target};
 use insert::Inserter;
+
+/// A table is sized for at most one key or element for this many bytes of the source, whatever a count claims.
+/// Data that is really denser makes the table grow, which costs only time.
+const BELIEVABLE_ITEM_BYTES: u64 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub struct LoadOptions {
@@ -19,6 +24,7 @@ pub struct LoadOptions {
     pub keep_expired: bool,
     pub verify_checksum: bool,
     pub tracking: Tracking,
+    pub limits: Limits,
     /// The size of the source. No table is sized for more than this many bytes could hold.
     pub source_bytes: u64,
 }
@@ -54,7 +60,7 @@ fn load_from(
     keyspace: &mut Keyspace,
     options: &LoadOptions,
 ) -> Result<Loaded, rdb::Error> {
-    let mut builder = Builder::new(Inserter::new(keyspace, options), options.source_bytes);
+    let mut builder = Builder::new(Inserter::new(keyspace, options), options.limits, options.source_bytes);
     let outcome = rdb::read(source, ReadOptions { verify_checksum: options.verify_checksum }, &mut builder);
     let (inserter, warnings) = builder.finish();
     inserter.finish(outcome, warnings)
@@ -77,8 +83,8 @@ impl Read for Reporting<'_> {
 }
 
 /// The value in a DUMP payload.
-pub fn restore(payload: &[u8]) -> Result<(Kind, Value), rdb::Error> {
-    let mut builder = Builder::new(None, payload.len() as u64);
+pub fn restore(payload: &[u8], limits: Limits) -> Result<(Kind, Value), rdb::Error> {
+    let mut builder = Builder::new(None, limits, payload.len() as u64);
     rdb::read_payload(payload, &mut builder)?;
     let empty = || rdb::Error { offset: 0, key: None, cause: Cause::Malformed("the value is empty") };
     builder.finish().0.ok_or_else(empty)

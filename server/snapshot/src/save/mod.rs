@@ -16,6 +16,8 @@ use records::Records;
 const STEP_BYTES: usize = 1 << 20;
 /// Slabs are given back in runs, since each return is a system call.
 const SLABS_PER_DISCARD: usize = 16;
+/// Values that average less than this have too few whole pages to be worth a system call each.
+const DISCARDED_VALUE_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Format {
@@ -71,10 +73,13 @@ pub fn save_and_discard(
         for slab in 0..db.slab_count() {
             let mut done = 0;
             loop {
-                let (count, slab_is_done) = encoder.step(db.entries_in_slab(slab).skip(done))?;
-                done += count;
-                progress.keys += count as u64;
-                if slab_is_done {
+                let step = encoder.step(db.entries_in_slab(slab).skip(done))?;
+                if step.bytes >= step.entries * DISCARDED_VALUE_BYTES {
+                    db.discard_values(slab, done..done + step.entries);
+                }
+                done += step.entries;
+                progress.keys += step.entries as u64;
+                if step.bytes < STEP_BYTES {
                     break;
                 }
                 report(progress)?;
@@ -99,6 +104,11 @@ pub fn dump(entry: Entry<'_>, compress: bool) -> io::Result<Vec<u8>> {
     records::value(&mut writer, entry)?;
     writer.finish()?;
     Ok(payload)
+}
+
+struct Step {
+    entries: usize,
+    bytes: usize,
 }
 
 #[expect(clippy::large_enum_variant, reason = "there is one, on the stack")]
@@ -134,21 +144,21 @@ impl<'o> Encoder<'o> {
         }
     }
 
-    /// Writes about [`STEP_BYTES`] of `entries`. Returns how many that was, and whether they have run out.
-    fn step<'a>(&mut self, entries: impl Iterator<Item = Entry<'a>>) -> io::Result<(usize, bool)> {
-        let (mut count, mut bytes) = (0, 0);
+    /// Writes `entries` until they run out or come to [`STEP_BYTES`].
+    fn step<'a>(&mut self, entries: impl Iterator<Item = Entry<'a>>) -> io::Result<Step> {
+        let mut step = Step { entries: 0, bytes: 0 };
         for entry in entries {
             self.entry(entry)?;
-            count += 1;
-            bytes += match entry.value() {
+            step.entries += 1;
+            step.bytes += match entry.value() {
                 ValueRef::Packed(packed) => packed.len(),
                 ValueRef::Large(large) => large.size_bytes(),
             };
-            if bytes >= STEP_BYTES {
-                return Ok((count, false));
+            if step.bytes >= STEP_BYTES {
+                break;
             }
         }
-        Ok((count, true))
+        Ok(step)
     }
 
     fn finish(self) -> io::Result<()> {

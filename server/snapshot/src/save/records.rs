@@ -3,7 +3,8 @@
 use std::io::{self, Write};
 
 use pcache_formats::rdb;
-use pcache_keyspace::{AccessClock, Db, Entry, Kind, Tracking, Type};
+use pcache_keyspace::stream::{Stream, StreamId};
+use pcache_keyspace::{AccessClock, Db, Entry, Hash, Kind, List, Set, SortedSet, Tracking, Type};
 
 use super::SaveOptions;
 
@@ -54,6 +55,64 @@ pub(super) fn value(writer: &mut Writer<'_>, entry: Entry<'_>) -> io::Result<()>
     let (key, value) = (entry.key(), entry.value());
     match entry.kind() {
         Kind::String => writer.string(key, <Vec<u8>>::view(value)),
-        kind => Err(io::Error::other(format!("cannot save a {}", kind.name()))),
+        Kind::List => {
+            let list = List::view(value);
+            writer.begin_list(key, list.len())?;
+            list.iter().try_for_each(|item| writer.element(&item))
+        }
+        Kind::Set => {
+            let set = Set::view(value);
+            writer.begin_set(key, set.len())?;
+            set.iter().try_for_each(|member| writer.element(&member))
+        }
+        Kind::SortedSet => {
+            let set = SortedSet::view(value);
+            writer.begin_sorted_set(key, set.len())?;
+            set.iter().try_for_each(|(member, score)| writer.scored_member(&member, score))
+        }
+        Kind::Hash => {
+            let hash = Hash::view(value);
+            match value.next_deadline() {
+                Some(earliest_ms) => writer.begin_hash_with_ttls(key, hash.len(), earliest_ms)?,
+                None => writer.begin_hash(key, hash.len())?,
+            }
+            hash.iter().try_for_each(|field| writer.hash_field(&field.name, &field.value, field.expires_at))
+        }
+        Kind::Stream => stream(writer, key, <Box<Stream>>::view(value)),
     }
+}
+
+fn stream(writer: &mut Writer<'_>, key: &[u8], stream: &Stream) -> io::Result<()> {
+    let stored = |StreamId { ms, seq }| rdb::StreamId { ms, seq };
+    let state = rdb::StreamState {
+        last_id: stored(stream.history.last_id),
+        max_deleted_id: stored(stream.history.max_deleted_id),
+        entries_added: stream.history.entries_added,
+    };
+    let entries = |sink: &mut rdb::StreamSink<'_, _>| {
+        stream.iter().try_for_each(|entry| sink.entry(stored(entry.id), entry.fields))
+    };
+    writer.begin_stream(key, entries, state, stream.groups.len())?;
+
+    for (name, group) in &stream.groups {
+        let (last_delivered_id, entries_read) = (stored(group.last_delivered_id), group.entries_read);
+        let pending = group.pending().iter().map(|(&id, pending)| rdb::PendingEntry {
+            id: stored(id),
+            delivered_at_ms: pending.delivered_at_ms,
+            deliveries: pending.deliveries,
+        });
+        let consumers = group.consumers();
+        writer.begin_stream_group(
+            rdb::Group { name, last_delivered_id, entries_read },
+            pending,
+            consumers.len(),
+        )?;
+        for consumer in consumers {
+            let (name, seen_at_ms) = (consumer.name(), consumer.seen_at_ms);
+            let header =
+                rdb::Consumer { name, seen_at_ms, active_at_ms: consumer.active_at_ms.unwrap_or(-1) };
+            writer.stream_consumer(header, consumer.owned().iter().copied().map(stored))?;
+        }
+    }
+    Ok(())
 }

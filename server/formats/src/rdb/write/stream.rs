@@ -24,25 +24,27 @@ pub(super) struct Node {
 }
 
 impl Node {
-    fn add<'a>(&mut self, id: StreamId, fields: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone) {
+    fn add<T: AsRef<[u8]>>(&mut self, id: StreamId, fields: impl Iterator<Item = (T, T)> + Clone) {
         if self.count == 0 {
             self.base = id;
             self.entries.clear();
             self.names.clear();
-            fields.clone().for_each(|(name, _)| self.names.push(name));
+            fields.clone().for_each(|(name, _)| self.names.push(name.as_ref()));
         }
-        let same_names = self.names.iter().eq(fields.clone().map(|(name, _)| name));
+        let mut shared = self.names.iter();
+        let same_names =
+            fields.clone().all(|(name, _)| shared.next() == Some(name.as_ref())) && shared.len() == 0;
         let items = &mut self.entries;
         items.integer(if same_names { stream_flag::SAME_FIELDS } else { 0 });
         items.integer(id.ms.wrapping_sub(self.base.ms) as i64);
         items.integer(id.seq.wrapping_sub(self.base.seq) as i64);
         if same_names {
-            fields.for_each(|(_, value)| items.string(value));
+            fields.for_each(|(_, value)| items.string(value.as_ref()));
             items.integer(3 + self.names.len() as i64);
         } else {
             let count = fields.clone().count() as i64;
             items.integer(count);
-            fields.flat_map(|(name, value)| [name, value]).for_each(|string| items.string(string));
+            fields.flat_map(|(name, value)| [name, value]).for_each(|string| items.string(string.as_ref()));
             items.integer(4 + 2 * count);
         }
         self.count += 1;
@@ -81,12 +83,13 @@ impl<'w, W: Write> StreamSink<'w, W> {
         Self { target, nodes: 0, entries: 0, first_id: None, entries_in_node: NODE_ENTRIES, bytes_in_node: 0 }
     }
 
-    pub fn entry<'a>(
+    pub fn entry<T: AsRef<[u8]>>(
         &mut self,
         id: StreamId,
-        fields: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone,
+        fields: impl Iterator<Item = (T, T)> + Clone,
     ) -> io::Result<()> {
-        let bytes: usize = fields.clone().map(|(name, value)| name.len() + value.len() + 2).sum();
+        let bytes: usize =
+            fields.clone().map(|(name, value)| name.as_ref().len() + value.as_ref().len() + 2).sum();
         if self.entries_in_node == NODE_ENTRIES || self.bytes_in_node + bytes > NODE_BYTES {
             self.flush()?;
             self.nodes += 1;
