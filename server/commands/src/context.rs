@@ -1,7 +1,9 @@
 //! A handler's access to the data. It applies expiry, access stamps and type checks, so handlers do not.
 
 use pcache_config::{Config, KeyspaceEvents, MaxmemoryPolicy};
-use pcache_keyspace::{AccessClock, Db, Entry, Keyspace, Kind, Meta, Slot, Tracking, Type, Value};
+use pcache_keyspace::{
+    AccessClock, Db, Entry, Keyspace, Kind, Limit, Limits, Meta, Slot, Tracking, Type, Value,
+};
 use pcache_protocol::Reply;
 
 use crate::effects::{Change, Effects};
@@ -53,6 +55,18 @@ pub fn access_clock(config: &Config, now_ms: i64) -> AccessClock {
         _ => Tracking::Recency,
     };
     AccessClock::new(tracking, now_ms)
+}
+
+#[inline]
+pub fn pack_limits(config: &Config) -> Limits {
+    let limit = |entries, element_bytes| Limit { entries, element_bytes };
+    Limits {
+        hash: limit(config.hash_max_listpack_entries, config.hash_max_listpack_value),
+        list: config.list_max_listpack_size,
+        set: limit(config.set_max_listpack_entries, config.set_max_listpack_value),
+        integer_set: config.set_max_intset_entries,
+        sorted_set: limit(config.zset_max_listpack_entries, config.zset_max_listpack_value),
+    }
 }
 
 pub struct Context<'a> {

@@ -18,7 +18,7 @@ pub mod table;
 #[cfg(test)]
 mod testing;
 
-pub use context::{Context, Expired, Store, Wait, access_clock};
+pub use context::{Context, Expired, Store, Wait, access_clock, pack_limits};
 pub use effects::{Change, Effects, Event, Stats};
 pub use error::{Error, Result};
 pub use keys::object::encoding_name;

@@ -22,6 +22,8 @@ pub fn commands() -> Vec<Row> {
         debug_row("debug|populate count [prefix] [size]", -3, populate)
             .summary("Creates numbered string keys, without logging them"),
         debug_row("debug|object key", 3, object).summary("Says how a key is stored"),
+        debug_row("debug|digest", 2, digest).summary("Hashes all the data, as Redis and Valkey do"),
+        debug_row("debug|digest-value [key ...]", -2, digest_values).summary("Hashes each key's value"),
         debug_row("debug|sleep seconds", 3, sleep).summary("Stops the server for a time"),
         debug_row("debug|set-active-expire 0|1", 3, set_active_expire)
             .summary("Turns the search for expired keys off or on"),
@@ -62,6 +64,20 @@ fn object(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> R
         "Value at:{:p} refcount:1 encoding:{encoding} lru_seconds_idle:{idle_seconds}",
         entry.key().as_ptr()
     ));
+    Ok(())
+}
+
+fn digest(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Result {
+    reply.status(pcache_snapshot::digest(&server.store.keyspace).to_string());
+    Ok(())
+}
+
+fn digest_values(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Result {
+    let db = &server.store.keyspace.dbs[server.clients[id].session.db];
+    reply.array(args.len() - 2);
+    for key in &args[2..] {
+        reply.status(db.get(key).map(pcache_snapshot::digest_value).unwrap_or_default().to_string());
+    }
     Ok(())
 }
 

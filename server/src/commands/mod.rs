@@ -8,6 +8,7 @@ mod database;
 mod debug;
 mod info;
 mod introspection;
+mod migrate;
 #[cfg(test)]
 mod reference;
 
@@ -25,6 +26,7 @@ pub fn all() -> Vec<Row> {
         debug::commands(),
         info::commands(),
         introspection::commands(),
+        migrate::commands(),
         crate::diagnosis::commands(),
         crate::memory::commands(),
         crate::pubsub::commands(),

@@ -8,19 +8,23 @@ use pcache_protocol::number::format_int;
 
 use crate::args::{Options, integer};
 use crate::table::{Categories, Command, Flags, Group, KeyFlags};
-use crate::{Args, Context, Error, Handler, Result};
+use crate::{Args, Context, Error, Handler, Result, pack_limits};
 
 pub(super) fn commands() -> Vec<Command<Handler>> {
     let row = |usage, arity, flags, handler: Handler| Group::GENERIC.command(usage, arity, flags, handler);
-    let restore_usage = "restore key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ count]";
+    let restoring = |usage| {
+        row(usage, -4, Flags::WRITE | Flags::DENYOOM, restore)
+            .key(KeyFlags::OVERWRITE)
+            .categories(Categories::KEYSPACE | Categories::DANGEROUS)
+    };
     vec![
         row("dump key", 2, Flags::READONLY, dump)
             .key(KeyFlags::READ)
             .summary("Serialises a value for RESTORE"),
-        row(restore_usage, -4, Flags::WRITE | Flags::DENYOOM, restore)
-            .key(KeyFlags::OVERWRITE)
-            .categories(Categories::KEYSPACE | Categories::DANGEROUS)
+        restoring("restore key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ count]")
             .summary("Creates a key from what DUMP gave, here or on Redis or Valkey"),
+        restoring("restore-asking key ttl payload [option ...]")
+            .summary("The same as RESTORE; MIGRATE on a cluster node sends it"),
     ]
 }
 
@@ -76,7 +80,7 @@ fn restore(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
         at_ms if options.ttl_is_absolute => Some(at_ms),
         ttl_ms => Some(ttl_ms.checked_add(cx.now_ms).ok_or_else(|| Error::invalid_expire_time(args[0]))?),
     };
-    let (kind, value) = pcache_snapshot::restore(payload).map_err(refusal)?;
+    let (kind, value) = pcache_snapshot::restore(payload, pack_limits(cx.config)).map_err(refusal)?;
     reply.ok();
     if expires_at.is_some_and(|at_ms| cx.has_passed(at_ms)) {
         if cx.delete(key) {
@@ -94,7 +98,7 @@ fn restore(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
         .and_then(|entry| pcache_snapshot::dump(entry, cx.config.rdbcompression).ok());
     let (at_ms, payload) = (format_int(expires_at.unwrap_or(0)), rewritten.as_deref().unwrap_or(payload));
     let absolute = (expires_at.is_some() && !options.ttl_is_absolute).then_some(&b"ABSTTL"[..]);
-    cx.log_as(&[&[args[0], key, &at_ms, payload], &args[4..], absolute.as_slice()].concat());
+    cx.log_as(&[&[&b"RESTORE"[..], key, &at_ms, payload], &args[4..], absolute.as_slice()].concat());
     Ok(())
 }
 
@@ -148,7 +152,7 @@ mod tests {
             "restore a 500 {REDIS} IDLETIME 70 => +OK
              object idletime a => :70
              pttl a => :500
-             restore b 1000200 {REDIS} ABSTTL => +OK
+             restore-asking b 1000200 {REDIS} ABSTTL => +OK
              pttl b => :200"
         ));
     }
@@ -161,7 +165,7 @@ mod tests {
             session.logged()
         };
         let expected = logged(format!("restore key 1000500 {REDIS} ABSTTL"));
-        assert!(expected[1].starts_with("restore key 1000500 "), "{expected:?}");
+        assert!(expected[1].starts_with("RESTORE key 1000500 "), "{expected:?}");
         assert_eq!(logged(format!("restore key 500 {VALKEY}")), expected);
     }
 
