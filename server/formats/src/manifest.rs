@@ -99,6 +99,10 @@ fn parse_line(line: &[u8]) -> Result<(Part, Role), &'static str> {
     let (pairs, []) = words.as_chunks::<2>() else {
         return Err("expected `file NAME seq NUMBER type b|h|i`");
     };
+    // Taking either name would silently drop a part of the data.
+    if pairs.iter().filter(|[key, _]| key.eq_ignore_ascii_case(b"file")).count() > 1 {
+        return Err("it names two files; each needs a line of its own, ended by LF");
+    }
     let field = |key: &str| {
         let [_, value] = pairs.iter().rfind(|[name, _]| name.eq_ignore_ascii_case(key.as_bytes()))?;
         str::from_utf8(value).ok()
@@ -159,6 +163,7 @@ mod tests {
         for second in [
             "file b seq 2 type",
             "file b seq 2",
+            "file b seq 2 type i\rfile c seq 3 type i",
             "file b seq 0 type i",
             "file b seq 1 type i",
             "file b seq 2 type x",
