@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use mio::{Events, Token};
 
 use crate::client::ClientId;
+use crate::process::StopSignal;
 use crate::server::Server;
 
 pub const WAKER: Token = Token(usize::MAX);
@@ -17,11 +18,14 @@ pub const SLICE: Duration = Duration::from_micros(500);
 
 impl Server {
     pub fn run(&mut self) -> anyhow::Result<()> {
-        notice!("Ready to accept connections on {}", self.listeners);
+        if !self.is_stopping {
+            notice!("Ready to accept connections on {}", self.listeners);
+        }
         let mut events = Events::with_capacity(1024);
         let (mut next_tick, mut next_upkeep) = (Instant::now(), Instant::now());
         while !self.is_stopping {
-            let wake_at = self.blocking.next_deadline().into_iter().chain([next_tick, next_upkeep]).min();
+            let deadlines = [self.blocking.next_deadline(), self.persistence.next_deadline()];
+            let wake_at = deadlines.into_iter().flatten().chain([next_tick, next_upkeep]).min();
             self.read_sockets(&mut events, wake_at)?;
             self.time_out_blocked_clients();
             if self.clock.now >= next_tick {
@@ -33,13 +37,21 @@ impl Server {
                 let rest = if events.is_empty() { Duration::ZERO } else { 3 * SLICE };
                 next_upkeep = if self.upkeep() { Instant::now() + rest } else { next_tick };
             }
-            if let Some(signal) = self.signals.take() {
-                notice!("Stopping on {signal:?}");
-                self.is_stopping = true;
-            }
+            self.obey_signal();
+            self.persist();
             self.send_replies();
         }
         Ok(())
+    }
+
+    pub fn obey_signal(&mut self) {
+        if let Some(signal) = self.signals.take().filter(|_| !self.is_stopping) {
+            notice!("Stopping on {signal:?}");
+            self.shut_down(match signal {
+                StopSignal::Terminate => self.config.shutdown_on_sigterm,
+                StopSignal::Interrupt => self.config.shutdown_on_sigint,
+            });
+        }
     }
 
     /// Answers waiting clients from inside a long load or script. What they may run is for admission to say.
@@ -82,6 +94,7 @@ impl Server {
         self.end_pause_if_due();
         self.check_clients();
         self.measure_memory();
+        self.tick_persistence();
         self.stats.sample_rates(self.clock.now);
         self.limit_tracking_table();
         // A failed accept, for want of descriptors, is not announced again.

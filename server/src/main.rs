@@ -17,6 +17,7 @@ mod expiry;
 mod key_events;
 mod memory;
 mod net;
+mod persistence;
 mod process;
 mod pubsub;
 mod server;
@@ -69,5 +70,6 @@ fn serve() -> anyhow::Result<()> {
     warnings.iter().for_each(|text| warning!("{text}"));
     let mut server = Server::new(config)?;
     let _pid_file = process::PidFile::create(&server.config);
+    server.load_data()?;
     server.run()
 }

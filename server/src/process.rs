@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::Context;
 use pcache_config::Config;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 /// Descriptors for listeners, files and pipes.
 const RESERVED_FILES: usize = 32;
@@ -63,6 +63,8 @@ impl Signals {
         }
         // Losing the terminal must not cost unsaved data.
         signal_hook::flag::register(SIGHUP, Arc::default())?;
+        // A limit on file size should fail the write, which can be handled.
+        signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         Ok(Self(last))
     }
 

@@ -17,6 +17,7 @@ use crate::dispatch::{Pause, Registry};
 use crate::event_loop::WAKER;
 use crate::memory::Memory;
 use crate::net::Listeners;
+use crate::persistence::Persistence;
 use crate::process::{self, Signals};
 use crate::pubsub::PubSub;
 use crate::tracking::Tracking;
@@ -32,8 +33,6 @@ pub struct Server {
     pub run_id: String,
 
     pub poll: Poll,
-    /// Other threads use this to end a wait in the event loop.
-    pub waker: Arc<Waker>,
     pub signals: Signals,
     pub listeners: Listeners,
     pub clients: Clients,
@@ -43,6 +42,7 @@ pub struct Server {
     pub is_interrupting: bool,
     pub is_stopping: bool,
 
+    pub persistence: Persistence,
     pub blocking: Blocking,
     pub watches: Watches,
     pub pubsub: PubSub,
@@ -65,12 +65,13 @@ impl Server {
         }
         let commands = Box::leak(Box::new(Registry::new(&config.rename_command)?));
         let poll = Poll::new().context("cannot create the event loop")?;
+        let (waker, clock) = (Arc::new(Waker::new(poll.registry(), WAKER)?), Clock::start());
         let mut server = Self {
+            persistence: Persistence::new(&config, waker, clock.now_ms),
             store: Store::new(Keyspace::new(config.databases), fastrand::u64(..)),
-            clock: Clock::start(),
+            clock,
             started_at: Instant::now(),
             run_id: random_id(),
-            waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
             signals: Signals::install().context("cannot handle signals")?,
             listeners: Listeners::open(&config, poll.registry())?,
             clients: Clients::default(),
@@ -99,7 +100,9 @@ impl Server {
     #[inline]
     pub fn context(&mut self, db: usize) -> Context<'_> {
         let mut cx = Context::new(&mut self.store, &self.config, db, self.clock.now_ms);
-        if self.pause.is_some() {
+        if self.persistence.is_loading() {
+            cx.expired = Expired::Keep;
+        } else if self.pause.is_some() {
             cx.expired = Expired::Hide;
         }
         cx

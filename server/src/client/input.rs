@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use pcache_commands::Error;
+use pcache_keyspace::Db;
 use pcache_protocol::{Limits, Parsed, ProtocolError, Reply, RequestParser};
 
 use super::{ClientId, State};
@@ -12,7 +13,7 @@ use crate::net::Received;
 use crate::server::Server;
 
 const READ_BYTES: usize = 32 * 1024;
-const BATCH_REQUESTS: usize = 32;
+pub const BATCH_REQUESTS: usize = 32;
 /// A client that has been given this much waits for the next turn, so that it is sent before more piles up.
 const REPLY_BYTES_PER_TURN: usize = 256 * 1024;
 
@@ -189,12 +190,18 @@ impl Server {
             .requests
             .iter()
             .filter_map(|request| batch.args[request.args.clone()].get(request.command?.first_key?));
-        let (mut hashes, mut count) = ([0; BATCH_REQUESTS], 0);
-        for (hash, key) in hashes.iter_mut().zip(keys) {
-            *hash = db.hash(key);
-            db.prefetch_bucket(*hash);
-            count += 1;
-        }
-        hashes[..count].iter().for_each(|&hash| db.prefetch_entry(hash));
+        prefetch_keys(db, keys.copied());
     }
+}
+
+/// Starts fetching the entries of up to [`BATCH_REQUESTS`] keys.
+#[inline]
+pub fn prefetch_keys<'a>(db: &Db, keys: impl Iterator<Item = &'a [u8]>) {
+    let (mut hashes, mut count) = ([0; BATCH_REQUESTS], 0);
+    for (hash, key) in hashes.iter_mut().zip(keys) {
+        *hash = db.hash(key);
+        db.prefetch_bucket(*hash);
+        count += 1;
+    }
+    hashes[..count].iter().for_each(|&hash| db.prefetch_entry(hash));
 }

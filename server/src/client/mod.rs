@@ -20,6 +20,7 @@ use crate::pubsub::Subscriptions;
 use crate::tracking::Tracker;
 use crate::transactions::{Transaction, Watching};
 
+pub use input::{BATCH_REQUESTS, prefetch_keys};
 pub use output::Output;
 
 /// A client's place in the table. A later client may get the same; [`Client::serial`] is never reused.
@@ -67,6 +68,8 @@ pub struct Session {
     pub replies: Replies,
     pub no_touch: bool,
     pub no_evict: bool,
+    /// It can take a snapshot whose size is not known in advance.
+    pub reads_eof_mark: bool,
     pub transaction: Option<Transaction>,
 }
 

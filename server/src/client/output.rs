@@ -1,11 +1,13 @@
 //! Sends replies: one write for each client in each turn, and none for a write that is not yet safe in the log.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use pcache_commands::Error;
 use pcache_protocol::Reply;
 
-use super::{ClientId, State};
+use super::{ClientId, Replies, State};
 use crate::server::Server;
 
 /// An emptied buffer that is larger than this is freed.
@@ -14,6 +16,9 @@ const KEPT_BYTES: usize = 64 * 1024;
 /// Everything from `start` on waits until the log is safe up to `log_offset`.
 struct Hold {
     start: usize,
+    /// The bytes from `start` that are replies to writes, and how many replies they are.
+    len: usize,
+    replies: usize,
     log_offset: u64,
 }
 
@@ -35,14 +40,33 @@ impl Output {
         self.reply.bytes.len().saturating_sub(self.sent)
     }
 
-    /// Holds the reply that begins at `start`, and all after it.
+    pub fn is_stalled(&self) -> bool {
+        self.is_stalled
+    }
+
+    /// Holds a write's reply, which may be empty, and all after it.
     #[inline]
-    pub fn hold(&mut self, start: usize, log_offset: u64) {
+    pub fn hold(&mut self, reply: Range<usize>, log_offset: u64) {
+        let (start, len, replies) = (reply.start, reply.len(), usize::from(!reply.is_empty()));
         match self.holds.back_mut() {
-            Some(hold) if self.is_hold_open => hold.log_offset = log_offset,
-            _ => self.holds.push_back(Hold { start, log_offset }),
+            Some(hold) if self.is_hold_open && hold.start + hold.len == start => {
+                (hold.len, hold.replies, hold.log_offset) =
+                    (hold.len + len, hold.replies + replies, log_offset);
+            }
+            _ => self.holds.push_back(Hold { start, len, replies, log_offset }),
         }
         self.is_hold_open = true;
+    }
+
+    /// Replaces the reply of each write that is not safe by `error`, and lets everything go.
+    fn fail_holds(&mut self, safe_log_offset: u64, error: &Error) {
+        let (old, mut copied) = (std::mem::take(&mut self.reply.bytes), 0);
+        for hold in self.holds.drain(..).filter(|hold| hold.log_offset > safe_log_offset) {
+            self.reply.bytes.extend(&old[copied..hold.start]);
+            (0..hold.replies).for_each(|_| self.reply.error(error.as_bytes()));
+            copied = hold.start + hold.len;
+        }
+        self.reply.bytes.extend(&old[copied..]);
     }
 
     fn sendable(&mut self, safe_log_offset: u64) -> &[u8] {
@@ -100,6 +124,14 @@ impl Server {
         }
     }
 
+    /// Whether the running client's command is a request of its own, and wants a reply.
+    pub fn can_defer_reply(&self, id: ClientId) -> bool {
+        let client = &self.clients[id];
+        client.connection.is_some()
+            && client.session.transaction.is_none()
+            && client.session.replies == Replies::On
+    }
+
     /// Makes the running client wait for [`Self::send_deferred_reply`], which takes the serial returned here.
     pub fn defer_reply(&mut self, id: ClientId) -> u64 {
         self.clients[id].state = State::Deferred;
@@ -143,6 +175,17 @@ impl Server {
         for id in std::mem::take(&mut self.clients.held) {
             if let Some(client) = self.clients.get_mut(id) {
                 client.output.is_in_held_list = false;
+                self.clients.queue_to_send(id);
+            }
+        }
+    }
+
+    /// For when the log cannot become safe soon. A client that was held in this turn is reached in the next.
+    pub fn fail_held_replies(&mut self, error: &Error) {
+        for id in std::mem::take(&mut self.clients.held) {
+            if let Some(client) = self.clients.get_mut(id) {
+                client.output.is_in_held_list = false;
+                client.output.fail_holds(self.safe_log_offset, error);
                 self.clients.queue_to_send(id);
             }
         }
@@ -192,14 +235,24 @@ mod tests {
     fn replies_go_out_in_order_as_far_as_the_log_is_safe() {
         let mut output = Output::default();
         output.reply.bytes.extend(b"read;write1;");
-        output.hold(5, 100);
+        output.hold(5..12, 100);
         assert_eq!(output.sendable(0), b"read;");
         output.advance(5);
         output.reply.bytes.extend(b"write2;read;");
-        output.hold(12, 200);
+        output.hold(12..19, 200);
         assert_eq!(output.sendable(99), b"");
         assert_eq!(output.sendable(100), b"write1;");
         output.advance(7);
         assert_eq!(output.sendable(200), b"write2;read;");
+    }
+
+    #[test]
+    fn failing_replaces_only_the_replies_of_unsafe_writes() {
+        let mut output = Output::default();
+        output.reply.bytes.extend(b"safe;read;a;b;read;");
+        output.hold(0..5, 100);
+        [10..12, 12..12, 12..14].into_iter().for_each(|reply| output.hold(reply, 200));
+        output.fail_holds(100, &Error::new("NO"));
+        assert_eq!(output.sendable(100), b"safe;read;-NO\r\n-NO\r\nread;");
     }
 }

@@ -66,7 +66,8 @@ impl Server {
                 .reopen_tcp(new, self.poll.registry())
                 .map_err(|error| failed(name, error.to_string()))?;
         }
-        crate::log::set_level(new.loglevel);
+        self.follow_data_dir().map_err(|reason| failed("dir", reason))?;
+        crate::log::set_level(self.config.loglevel);
         self.update_observed();
         Ok(())
     }

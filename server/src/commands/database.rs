@@ -8,6 +8,7 @@ use pcache_protocol::number::parse_i64;
 
 use crate::client::ClientId;
 use crate::dispatch::{Handler, Row, row};
+use crate::persistence::FlushReply;
 use crate::server::Server;
 
 pub fn commands() -> Vec<Row> {
@@ -75,7 +76,9 @@ fn flushdb(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> 
 
 fn flushall(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Result {
     flush(server, id, args, 0..server.config.databases)?;
-    reply.ok();
+    if server.save_after_flush(id) == FlushReply::Caller {
+        reply.ok();
+    }
     Ok(())
 }
 

@@ -23,6 +23,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Server", true, about_server),
     ("Clients", true, clients),
     ("Memory", true, crate::memory::info),
+    ("Persistence", true, crate::persistence::info),
     ("Stats", true, stats),
     ("Replication", true, replication),
     ("CPU", true, cpu),
@@ -138,6 +139,8 @@ fn stats(server: &mut Server, fields: &mut Fields) {
     fields.add("pubsub_channels", server.pubsub.of(Kind::Channel).len());
     fields.add("pubsub_patterns", server.pubsub.of(Kind::Pattern).len());
     fields.add("pubsubshard_channels", server.pubsub.of(Kind::Shard).len());
+    fields.add("latest_fork_usec", stats.latest_fork.as_micros());
+    fields.add("total_forks", stats.forks);
     fields.add("tracking_total_keys", server.tracking.key_count());
     fields.add("total_error_replies", stats.error_replies);
     fields.add("client_query_buffer_limit_disconnections", stats.query_buffer_disconnections);

@@ -14,6 +14,7 @@ mod reference;
 
 use crate::dispatch::Row;
 
+pub use debug::debug_row;
 pub use info::Fields;
 
 pub fn all() -> Vec<Row> {
@@ -29,6 +30,7 @@ pub fn all() -> Vec<Row> {
         migrate::commands(),
         crate::diagnosis::commands(),
         crate::memory::commands(),
+        crate::persistence::commands(),
         crate::pubsub::commands(),
         crate::tracking::commands(),
         crate::transactions::commands(),

@@ -19,6 +19,8 @@ pub struct Stats {
     pub query_buffer_disconnections: u64,
     pub output_buffer_disconnections: u64,
     pub evicted_keys: u64,
+    pub forks: u64,
+    pub latest_fork: Duration,
     pub error_replies: u64,
     pub errors_by_code: BTreeMap<String, u64>,
     /// Commands, bytes in and bytes out, at the latest ticks.

@@ -7,6 +7,7 @@ use pcache_commands::{Args, Error, Result};
 
 use super::{Command, Run};
 use crate::client::ClientId;
+use crate::persistence::LOADING;
 use crate::server::Server;
 
 pub enum Verdict {
@@ -56,7 +57,19 @@ impl Server {
             return Verdict::Refuse(error);
         }
         let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-        if self.pause.as_ref().is_some_and(|pause| pause.includes_reads || may_write) {
+        if self.persistence.is_loading() && !flags.contains(Flags::LOADING) {
+            return Verdict::Refuse(LOADING);
+        }
+        if (flags.contains(Flags::WRITE) || command.spec.name == "ping")
+            && let Err(error) = self.check_disk_health()
+        {
+            return Verdict::Refuse(error);
+        }
+        // After the last save, nothing more may be acknowledged.
+        if self.is_stopping
+            || (may_write && self.is_log_backed_up())
+            || self.pause.as_ref().is_some_and(|pause| pause.includes_reads || may_write)
+        {
             return Verdict::Postpone;
         }
         // A queued command takes memory whatever it is.
@@ -128,7 +141,7 @@ impl Server {
 
     /// Whether the server may change the data by itself, as expiry and eviction do.
     pub fn may_write_unasked(&self) -> bool {
-        self.pause.is_none() && !self.is_interrupting
+        self.pause.is_none() && !self.is_interrupting && !self.persistence.is_loading()
     }
 
     pub fn end_pause_if_due(&mut self) {

@@ -89,7 +89,8 @@ impl Server {
             let client = &mut self.clients[id];
             client.log_offset = self.store.effects.log.offset();
             if client.log_offset > self.safe_log_offset {
-                client.output.hold(start, client.log_offset);
+                let end = if client.session.replies == Replies::On { reply.bytes.len() } else { start };
+                client.output.hold(start..end, client.log_offset);
             }
         }
         self.end_caching_choice(id, command);

@@ -90,6 +90,7 @@ pub fn info(server: &mut Server, fields: &mut Fields) {
     }
     fields.add("mem_not_counted_for_evict", 0);
     fields.add("mem_clients_normal", usage.clients);
+    fields.add("mem_aof_buffer", server.unwritten_log_bytes());
     fields.add("mem_allocator", "jemalloc");
     fields.add("lazyfree_pending_objects", memory.freer.sent() - memory.freer.freed());
     fields.add("lazyfreed_objects", memory.freer.freed());

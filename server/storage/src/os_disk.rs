@@ -60,12 +60,8 @@ impl OsDisk {
     }
 
     /// Works in `root` whether or not a server is using it: for reading only.
-    pub(crate) fn unlocked(root: &Path) -> Self {
+    pub fn unlocked(root: &Path) -> Self {
         Self { root: root.to_owned(), _lock: None }
-    }
-
-    pub fn root(&self) -> &Path {
-        &self.root
     }
 
     fn open_with(&self, options: &fs::OpenOptions, action: &str, path: &str) -> io::Result<OsFile> {

@@ -153,6 +153,12 @@ impl<D: Disk> Store<D> {
         self.names.snapshot = name;
     }
 
+    /// Goes on in another directory, without loading it. The AOF must be off.
+    pub fn move_to(&mut self, disk: D, names: Names, unix_seconds: i64) {
+        let Self { accepted, epoch, .. } = *self;
+        *self = Self { accepted, epoch, unloaded_since: Some(unix_seconds), ..Self::new(disk, names) };
+    }
+
     /// Makes a complete, synced file the snapshot, or removes it. `aof_was_live` says whether the AOF
     /// was established at the moment the snapshot shows; if so, the AOF remains the newer of the two.
     pub fn commit_snapshot(&mut self, temporary: &str, keys: u64, aof_was_live: bool) -> io::Result<()> {

@@ -5,6 +5,7 @@ mod connections;
 mod diagnosis;
 mod limits;
 mod messages;
+mod persistence;
 mod transactions;
 
 use pcache_testkit::Server;

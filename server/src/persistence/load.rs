@@ -1,0 +1,263 @@
+//! Loading the data, at start and for DEBUG. Clients are answered meanwhile, mostly with LOADING.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::mem;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail};
+use pcache_commands::access_clock;
+use pcache_formats::aof::Batch;
+use pcache_keyspace::Keyspace;
+use pcache_snapshot::LoadOptions;
+use pcache_storage::{Dataset, OsDisk, Settings, StartError, Startup};
+
+use super::aof::AofState;
+use super::names;
+use super::replay::Replayer;
+use crate::server::Server;
+
+/// A load that is over sooner than this answers nobody with LOADING.
+const SERVE_INTERVAL: Duration = Duration::from_millis(20);
+
+pub struct Progress {
+    pub started: Instant,
+    pub started_unix_seconds: i64,
+    pub total_bytes: u64,
+    pub loaded_bytes: u64,
+    next_serve: Instant,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub keys: u64,
+    pub expired_keys: u64,
+}
+
+impl Server {
+    /// Takes the data directory and loads it. Sets `is_stopping` if asked to stop before the end.
+    pub fn load_data(&mut self) -> anyhow::Result<()> {
+        let outcome = self.start_up();
+        if self.is_stopping { Ok(()) } else { outcome }
+    }
+
+    fn start_up(&mut self) -> anyhow::Result<()> {
+        warn_about_kernel_settings();
+        let mut startup = self.survey(OsDisk::claim(&self.config.dir)?, self.config.appendonly)?;
+        notice!("{}", startup.explanation());
+        if startup.aof_on() && !mem::replace(&mut self.config.appendonly, true) {
+            warning!("The AOF stays on although the config says `appendonly no`; correct the config");
+        }
+        let store = self.while_loading(startup.size_bytes(), |server| {
+            server.load_files(&mut startup)?;
+            let (format, now) = (server.base_format(), server.clock.now_ms / 1000);
+            let write_base = |out: &mut dyn Write| {
+                let image = server.image(Some(format));
+                server
+                    .without_keyspace(|server, keyspace| image.write(keyspace, &mut Attended { server, out }))
+            };
+            startup
+                .finish(now, format, write_base, |change| warning!("{change}"))
+                .context("cannot prepare the AOF")
+        })?;
+        self.persistence.aof.status = store.status();
+        self.set_aof_state(if store.status().established { AofState::On } else { AofState::Off });
+        self.persistence.saved_changes = self.store.effects.changes;
+        self.persistence.disk.start(store);
+        Ok(())
+    }
+
+    /// DEBUG RELOAD: replaces the data with the snapshot's.
+    pub(super) fn reload_snapshot(&mut self) -> anyhow::Result<()> {
+        let path = self.config.dir.join(&self.config.dbfilename);
+        let mut file = File::open(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        let size_bytes = file.metadata()?.len();
+        self.replace_data(size_bytes, |server| {
+            Loader::new(server).load_rdb(&mut file, false).map(drop).map_err(|problem| anyhow!(problem))
+        })
+    }
+
+    /// DEBUG LOADAOF: replaces the data with the AOF's.
+    pub(super) fn reload_aof(&mut self) -> anyhow::Result<()> {
+        self.hand_on_log();
+        self.persistence.disk.wait_for(|_| ());
+        self.take_disk_events();
+        if self.persistence.aof.state == AofState::Starting || self.persistence.aof.fault().is_some() {
+            bail!("the AOF is not complete");
+        }
+        let mut startup = self.survey(OsDisk::unlocked(&self.config.dir), true)?;
+        if !startup.loads_aof() {
+            bail!("there is no current AOF");
+        }
+        self.replace_data(startup.size_bytes(), |server| server.load_files(&mut startup))
+    }
+
+    /// If `load` fails, the old data is put back.
+    fn replace_data(
+        &mut self,
+        size_bytes: u64,
+        load: impl FnOnce(&mut Self) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let (unsaved, was_logging) = (self.unsaved_changes(), mem::take(&mut self.store.effects.log.enabled));
+        let old = mem::replace(&mut self.store.keyspace, Keyspace::new(self.config.databases));
+        let outcome = self.while_loading(size_bytes, load);
+        if outcome.is_err() {
+            self.store.keyspace = old;
+        }
+        self.store.effects.log.enabled = was_logging;
+        self.persistence.saved_changes = self.store.effects.changes - unsaved;
+        outcome
+    }
+
+    fn survey(&self, disk: OsDisk, appendonly: bool) -> anyhow::Result<Startup<OsDisk>> {
+        let (has_save_points, aof_load_truncated) =
+            (!self.config.save.is_empty(), self.config.aof_load_truncated);
+        let settings = Settings { appendonly, has_save_points, aof_load_truncated };
+        Startup::new(disk, names(&self.config), settings).map_err(|error| self.with_advice(error))
+    }
+
+    fn load_files(&mut self, startup: &mut Startup<OsDisk>) -> anyhow::Result<()> {
+        let started = Instant::now();
+        let outcome = startup.load(&mut Loader::new(self));
+        outcome.map_err(|error| self.with_advice(error))?;
+        if startup.size_bytes() > 0 {
+            let (keys, seconds) = (self.store.keyspace.key_count(), started.elapsed().as_secs_f64());
+            notice!("DB loaded from disk: {keys} keys in {seconds:.3} seconds");
+        }
+        Ok(())
+    }
+
+    fn with_advice(&self, error: StartError) -> anyhow::Error {
+        let full = |path: &str| self.config.dir.join(path).display().to_string();
+        let advice = match &error {
+            StartError::Io(_) => return error.into(),
+            StartError::Snapshot { path, .. } => format!("`pcache check-rdb {}` says more", full(path)),
+            StartError::Aof { repairable: Some(path), .. } => {
+                format!("`pcache check-aof --fix {}` cuts the AOF there and keeps the rest aside", full(path))
+            }
+            StartError::Aof { repairable: None, .. } => {
+                format!(
+                    "Restore a backup, or move {} away to start without it",
+                    full(&self.config.appenddirname)
+                )
+            }
+        };
+        anyhow!("{error}. No file was changed. {advice}")
+    }
+
+    fn while_loading<T>(&mut self, total_bytes: u64, load: impl FnOnce(&mut Self) -> T) -> T {
+        let (started, started_unix_seconds) = (Instant::now(), self.clock.now_ms / 1000);
+        let next_serve = started + SERVE_INTERVAL;
+        self.persistence.loading =
+            Some(Progress { started, started_unix_seconds, total_bytes, loaded_bytes: 0, next_serve });
+        self.persistence.last_load = Tally::default();
+        let outcome = load(self);
+        self.persistence.loading = None;
+        self.clock.advance();
+        outcome
+    }
+
+    /// Lends out the keyspace, so that the rest of the server can answer clients meanwhile.
+    fn without_keyspace<T>(&mut self, work: impl FnOnce(&mut Self, &mut Keyspace) -> T) -> T {
+        let mut keyspace = mem::replace(&mut self.store.keyspace, Keyspace::new(self.config.databases));
+        let outcome = work(self, &mut keyspace);
+        self.store.keyspace = keyspace;
+        outcome
+    }
+
+    /// Counts progress, and now and then answers clients. Fails if the server is to stop.
+    fn attend(&mut self, loaded_bytes: u64) -> io::Result<()> {
+        let progress = self.persistence.loading.as_mut().expect("a load is running");
+        progress.loaded_bytes = (progress.loaded_bytes + loaded_bytes).min(progress.total_bytes);
+        let now = Instant::now();
+        if now >= progress.next_serve {
+            progress.next_serve = now + SERVE_INTERVAL;
+            self.interrupt_to_serve();
+            self.obey_signal();
+        }
+        if self.is_stopping { Err(io::Error::other("the server is stopping")) } else { Ok(()) }
+    }
+}
+
+struct Loader<'a> {
+    server: &'a mut Server,
+    replayer: Replayer,
+}
+
+impl<'a> Loader<'a> {
+    fn new(server: &'a mut Server) -> Self {
+        Self { replayer: Replayer::new(server), server }
+    }
+}
+
+impl Drop for Loader<'_> {
+    fn drop(&mut self) {
+        self.replayer.finish(self.server);
+    }
+}
+
+impl Dataset for Loader<'_> {
+    fn load_rdb(&mut self, source: &mut dyn Read, in_aof: bool) -> Result<u64, String> {
+        let server = &mut *self.server;
+        let options = LoadOptions {
+            now_ms: server.clock.now_ms,
+            keep_expired: in_aof,
+            verify_checksum: server.config.rdbchecksum,
+            tracking: access_clock(&server.config, server.clock.now_ms).tracking,
+            source_bytes: server.persistence.loading.as_ref().map_or(0, |progress| progress.total_bytes),
+        };
+        let mut counted = 0;
+        let loaded = server.without_keyspace(|server, keyspace| {
+            pcache_snapshot::load(source, keyspace, &options, |read| {
+                server.attend(read - mem::replace(&mut counted, read))
+            })
+        });
+        let loaded = loaded.map_err(|error| error.to_string())?;
+        loaded.warnings.iter().for_each(|text| warning!("{text}"));
+        server.persistence.last_load.keys += loaded.keys;
+        server.persistence.last_load.expired_keys += loaded.expired_keys;
+        Ok(loaded.end.size_bytes)
+    }
+
+    fn begin_commands(&mut self) {
+        self.replayer.begin_file(self.server);
+    }
+
+    fn replay(&mut self, batch: &Batch<'_>) -> Result<(), String> {
+        let size_bytes = self.replayer.run(self.server, batch)?;
+        self.server.attend(size_bytes).map_err(|error| error.to_string())
+    }
+}
+
+/// A writer that answers clients between writes.
+struct Attended<'a> {
+    server: &'a mut Server,
+    out: &'a mut dyn Write,
+}
+
+impl Write for Attended<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.server.attend(0)?;
+        self.out.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
+fn warn_about_kernel_settings() {
+    let setting = |path| fs::read_to_string(path).unwrap_or_default();
+    if matches!(setting("/proc/sys/vm/overcommit_memory").trim(), "0" | "2") {
+        warning!(
+            "vm.overcommit_memory is not 1, so the kernel may refuse the fork for a snapshot when memory is low. \
+             `sysctl vm.overcommit_memory=1` on the host prevents that"
+        );
+    }
+    if setting("/sys/kernel/mm/transparent_hugepage/enabled").contains("[always]") {
+        warning!(
+            "Transparent huge pages are always on, which raises latency and memory use during a snapshot. \
+             `echo madvise > /sys/kernel/mm/transparent_hugepage/enabled` on the host prevents that"
+        );
+    }
+}
