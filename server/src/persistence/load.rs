@@ -202,6 +202,7 @@ impl Dataset for Loader<'_> {
         let options = LoadOptions {
             now_ms: server.clock.now_ms,
             keep_expired: in_aof,
+            limits: pcache_commands::pack_limits(&server.config),
             verify_checksum: server.config.rdbchecksum,
             tracking: access_clock(&server.config, server.clock.now_ms).tracking,
             source_bytes: server.persistence.loading.as_ref().map_or(0, |progress| progress.total_bytes),
