@@ -46,3 +46,7 @@ impl Drop for Stopped {
 pub fn log() -> String {
     kubectl(&["logs", PODS, "--tail=2000"]).unwrap_or_else(|error| error)
 }
+
+pub fn image() -> String {
+    or_panic(kubectl(&["get", DEPLOYMENT, "-o", "jsonpath={.spec.template.spec.containers[0].image}"]))
+}

@@ -66,8 +66,9 @@ impl Server {
         self.call(&["INFO"]).await.map(Info)
     }
 
-    pub async fn settings(&self) -> Result<BTreeMap<String, String>, ServerError> {
-        let settings: BTreeMap<String, Vec<u8>> = self.call(&["CONFIG", "GET", "*"]).await?;
+    /// The values of those of the named settings that the server has.
+    pub async fn settings(&self, names: &[&str]) -> Result<BTreeMap<String, String>, ServerError> {
+        let settings: BTreeMap<String, Vec<u8>> = self.call(&[&["CONFIG", "GET"], names].concat()).await?;
         Ok(settings.into_iter().map(|(name, value)| (name, String::from_utf8_lossy(&value).into())).collect())
     }
 
@@ -75,7 +76,7 @@ impl Server {
     pub async fn configure(&self, wanted: &BTreeMap<String, String>) -> Result<(), ServerError> {
         let pairs = wanted.iter().flat_map(|(name, value)| [name.as_str(), value]);
         self.call::<()>(&["CONFIG", "SET"].into_iter().chain(pairs).collect::<Vec<_>>()).await?;
-        let actual = self.settings().await?;
+        let actual = self.settings(&wanted.keys().map(String::as_str).collect::<Vec<_>>()).await?;
         match wanted.iter().find(|(name, value)| actual.get(*name) != Some(value)) {
             Some((name, _)) => Err(ServerError::NotApplied(name.clone())),
             None => Ok(()),

@@ -1,3 +1,11 @@
 //! End-to-end tests, one module a promise. Run them with `e2e/run`.
 
+mod admission;
+mod aof;
+mod changes;
+mod chart;
 mod cluster;
+mod data;
+mod memory;
+mod password;
+mod support;

@@ -10,6 +10,8 @@ mod observed;
 mod plan;
 mod report;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod validate;
 mod watch;
 

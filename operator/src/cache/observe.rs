@@ -10,10 +10,10 @@ use k8s_openapi::jiff::Timestamp;
 use kube::runtime::reflector::{ObjectRef, Store};
 use kube::{Resource, ResourceExt};
 use pcache_api::{PersistentCache, names};
-use pcache_config::Setting;
 
 use super::children::{self, Passwords};
 use super::observed::{Contact, Instance, Observed, ServerState};
+use super::settings;
 use super::watch::{Object, Stores};
 use crate::context::Context;
 use crate::error::{Error, timely};
@@ -109,10 +109,8 @@ async fn ask(address: SocketAddr, passwords: &[Password]) -> Result<(Server, Con
     if info.flag("loading")? {
         return Ok((server, Contact::Loading));
     }
-    let mut settings = server.settings().await?;
-    settings.retain(|name, _| Setting::find(name).is_some_and(|setting| !setting.is_secret()));
     let state = ServerState {
-        settings,
+        settings: server.settings(&settings::live_names()).await?,
         used_bytes: info.get("used_memory")?,
         resident_bytes: info.get("used_memory_rss")?,
         saving: info.flag("rdb_bgsave_in_progress")?,

@@ -50,7 +50,7 @@ pub enum Contact {
 
 #[derive(Clone, Debug, Default)]
 pub struct ServerState {
-    /// As CONFIG GET shows them, without the secret ones.
+    /// Those that can change live and are not secret, as CONFIG GET shows them.
     pub settings: BTreeMap<String, String>,
     pub used_bytes: u64,
     pub resident_bytes: u64,

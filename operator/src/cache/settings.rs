@@ -50,6 +50,11 @@ static DEFAULTS: LazyLock<BTreeMap<&str, (&Setting, String)>> = LazyLock::new(||
     .collect()
 });
 
+/// The settings that a running server is held to.
+pub fn live_names() -> Vec<&'static str> {
+    DEFAULTS.iter().filter(|(_, (setting, _))| setting.is_live()).map(|(name, _)| *name).collect()
+}
+
 #[derive(Debug)]
 pub struct Settings(BTreeMap<&'static str, String>);
 

@@ -1,0 +1,238 @@
+//! Changes to a running cache.
+
+use pcache_e2e::{Cache, Namespace, assert_keys, condition, eventually, operator, write_keys};
+use serde_json::{Value, json};
+
+use crate::support::{
+    Inside, Writer, aof, config_file, poke, small, uid, wait_event, wait_reason, wait_stalled,
+};
+
+#[test]
+fn settings_change_live_and_drift_is_put_back() {
+    let namespace = Namespace::new("settings");
+    let cache = Cache::create(&namespace, "carts", small(json!({"config": {"timeout": "900"}})));
+    let writer = Writer::start(cache.client());
+    cache.patch_spec(json!({
+        "memory": {"evictionPolicy": "volatile-ttl"},
+        "persistence": {
+            "rdb": {"savePoints": [{"seconds": 77, "changes": 7}]},
+            "aof": {"fsync": "no", "autoRewriteMinSize": "1Mi"},
+        },
+        "config": {"timeout": null, "Proto-Max-Bulk-Len": "2mb"},
+    }));
+    cache.wait_ready();
+    let expected = [
+        ("maxmemory-policy", "volatile-ttl"),
+        ("save", "77 7"),
+        ("appendfsync", "no"),
+        ("auto-aof-rewrite-min-size", "1048576"),
+        ("timeout", "0"),
+        ("proto-max-bulk-len", "2097152"),
+        ("slowlog-max-len", "128"),
+        ("appendonly", "yes"),
+    ];
+    let check = || {
+        let mut client = cache.client();
+        let actual = expected.map(|(name, _)| client.config(name));
+        if actual == expected.map(|(_, value)| value) { Ok(()) } else { Err(format!("{actual:?}")) }
+    };
+    check().unwrap();
+
+    cache.client().call::<()>(&["CONFIG", "SET", "save", "", "slowlog-max-len", "1", "appendonly", "no"]);
+    eventually("the drift to be put back", check);
+    cache.wait_ready();
+    writer.finish();
+
+    // With the operator held back, the values can only come from the config file.
+    cache.patch_spec(json!({"suspend": true}));
+    cache.wait_ready();
+    namespace.delete("pod/carts-0");
+    check().unwrap();
+}
+
+#[test]
+fn a_bad_setting_stalls_the_resource_and_the_cache_runs_on() {
+    let namespace = Namespace::new("bad-config");
+    let cache = Cache::create(&namespace, "carts", small(json!({})));
+    let writer = Writer::start(cache.client());
+    let file = config_file(&namespace, "carts");
+
+    for (name, value, advice) in [
+        ("slowlog-max-length", "1", "slowlog-max-len'"),
+        ("timeout", "1\nappendonly no", "timeout"),
+        ("appendonly", "no", "spec.persistence.aof.enabled"),
+        ("dir", "/", "only the operator"),
+    ] {
+        cache.patch_spec(json!({"config": {name: value, "hz": "50"}}));
+        let message = wait_stalled(&namespace, &cache, "InvalidConfig");
+        assert!(message.contains(name) && message.contains(advice), "{message}");
+        assert_eq!(condition(&namespace.get(&cache.resource()), "Available")["status"], "True");
+        assert_eq!(
+            (config_file(&namespace, "carts"), cache.client().config("hz")),
+            (file.clone(), "10".into())
+        );
+        cache.patch_spec(json!({"config": null}));
+    }
+    assert_eq!(*condition(&cache.wait_ready(), "Stalled"), Value::Null);
+    wait_event(&namespace, "carts", "InvalidConfig");
+    writer.finish();
+}
+
+#[test]
+fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() {
+    let namespace = Namespace::new("replace");
+    let cache = Cache::create(&namespace, "carts", small(aof(false)));
+    write_keys(&mut cache.client().connection, 0..1000);
+
+    cache.patch_spec(json!({
+        "config": {"databases": "4"},
+        "cpu": {"request": "0.05", "limit": 2},
+        "pod": {
+            "labels": {"team": "checkout", "pcache.dev/cache": "other"},
+            "annotations": {"note": "kept"},
+            "nodeSelector": {"kubernetes.io/os": "linux"},
+            "tolerations": [{"key": "dedicated", "operator": "Exists"}],
+        },
+        "service": {"type": "NodePort", "annotations": {"note": "kept"}},
+    }));
+    cache.wait_ready();
+    let pod = namespace.get("pod/carts-0");
+    assert_eq!(pod["metadata"]["labels"]["team"], "checkout");
+    assert_eq!(pod["metadata"]["annotations"]["note"], "kept");
+    assert_eq!(pod["spec"]["nodeSelector"], json!({"kubernetes.io/os": "linux"}));
+    assert_eq!(pod["spec"]["tolerations"][0]["key"], "dedicated");
+    assert_eq!(pod["spec"]["containers"][0]["resources"]["limits"]["cpu"], "2");
+    assert_eq!(namespace.get("service/carts")["spec"]["type"], "NodePort");
+    assert_eq!(cache.client().config("databases"), "4");
+
+    // The name is malformed, so no registry is asked for it.
+    cache.patch_spec(json!({"image": "localhost/NO:such:image", "service": null}));
+    let failing = wait_reason(&namespace, &cache, "InstanceFailing");
+    assert!(condition(&failing, "Ready")["message"].as_str().unwrap().contains("NO:such:image"));
+    cache.patch_spec(json!({"image": null}));
+    cache.wait_ready();
+    assert_keys(&mut cache.client().connection, 0..1000);
+    let service = namespace.get("service/carts");
+    assert_eq!(
+        (&service["spec"]["type"], &service["metadata"]["annotations"]["note"]),
+        (&json!("ClusterIP"), &Value::Null)
+    );
+}
+
+#[test]
+fn the_volume_grows_online_or_the_refusal_is_reported() {
+    let namespace = Namespace::new("grow");
+    namespace.kubectl(&["create", "quota", "storage", "--hard=requests.storage=1Gi"]);
+    let cache = Cache::create(&namespace, "carts", small(json!({})));
+    let writer = Writer::start(cache.client());
+
+    cache.patch_spec(json!({"storage": {"size": "1Gi"}}));
+    cache.wait_ready();
+    let blocks =
+        Inside::enter(&namespace, "carts-0").sh("echo $(($(stat -f -c '%b * %S' /proc/1/root/data/)))");
+    assert!(blocks.trim().parse::<u64>().unwrap() > 900 << 20, "{blocks}");
+
+    cache.patch_spec(json!({"storage": {"size": "2Gi"}, "config": {"hz": "20"}}));
+    assert!(wait_stalled(&namespace, &cache, "VolumeNotExpandable").contains("exceeded quota"));
+    assert_eq!(cache.client().config("hz"), "20");
+    writer.finish();
+}
+
+#[test]
+fn suspend_holds_changes_back_until_it_ends() {
+    let namespace = Namespace::new("suspend");
+    let cache = Cache::create(&namespace, "carts", small(json!({})));
+
+    cache.patch_spec(json!({"suspend": true, "config": {"hz": "20"}}));
+    wait_stalled(&namespace, &cache, "Suspended");
+    assert_eq!(cache.client().config("hz"), "10");
+
+    cache.patch_spec(json!({"suspend": false}));
+    cache.wait_ready();
+    assert_eq!(cache.client().config("hz"), "20");
+}
+
+#[test]
+fn deleted_and_edited_children_are_put_back() {
+    let namespace = Namespace::new("repair");
+    let cache = Cache::create(&namespace, "carts", small(json!({})));
+    let writer = Writer::start(cache.pod_client(0));
+    let (file, password) = (config_file(&namespace, "carts"), cache.password());
+
+    for child in ["secret/carts-auth", "configmap/carts-config", "service/carts"] {
+        namespace.delete(child);
+        poke(&namespace, &cache);
+        namespace.wait_for(child, "to come back", |_| true);
+    }
+    namespace.patch("service/carts", json!({"spec": {"selector": {"pcache.dev/role": "nobody"}}}));
+    namespace.kubectl(&["label", "pod/carts-0", "pcache.dev/role-"]);
+    namespace.wait_for("service/carts", "to be put back", |service| {
+        service["spec"]["selector"]["pcache.dev/role"] == "primary"
+    });
+    namespace.wait_for("pod/carts-0", "to have its role", |pod| {
+        pod["metadata"]["labels"]["pcache.dev/role"] == "primary"
+    });
+
+    assert_eq!((config_file(&namespace, "carts"), cache.password()), (file, password));
+    let acknowledged = writer.finish();
+    assert_eq!(cache.client().call::<u64>(&["GET", "counter"]), acknowledged);
+}
+
+#[test]
+fn an_object_that_is_not_ours_is_left_alone() {
+    let namespace = Namespace::new("conflict");
+    namespace.kubectl(&["create", "service", "clusterip", "carts-ro", "--tcp=80"]);
+    let theirs = namespace.get("service/carts-ro");
+
+    let cache = Cache::apply(&namespace, "carts", small(json!({})));
+    assert!(wait_stalled(&namespace, &cache, "NameConflict").contains("Service carts-ro"));
+    assert_eq!(namespace.get("service/carts-ro"), theirs);
+
+    namespace.delete("service/carts-ro");
+    poke(&namespace, &cache);
+    cache.wait_ready();
+    assert_ne!(uid(&namespace, "service/carts-ro"), theirs["metadata"]["uid"]);
+}
+
+#[test]
+fn a_settled_cache_causes_no_writes() {
+    let namespace = Namespace::new("settled");
+    // Spellings that the API server and the server change.
+    let spec = json!({
+        "memory": {"limit": "0.125Gi"}, "cpu": {"request": "0.1"}, "storage": {"size": "1024Mi"},
+        "config": {"client-output-buffer-limit": "pubsub 1mb 1mb 5", "loglevel": "WARNING"},
+    });
+    let cache = Cache::create(&namespace, "carts", spec);
+    let mut client = cache.client();
+    let mut looks = || {
+        client
+            .info("commandstats")
+            .get("cmdstat_config|get")
+            .map(|stats| stats.split(',').next().unwrap().to_owned())
+    };
+    let mut let_the_operator_look = || {
+        for _ in 0..2 {
+            let before = looks();
+            poke(&namespace, &cache);
+            eventually("a reconcile", || if looks() == before { Err(format!("{before:?}")) } else { Ok(()) });
+        }
+    };
+    let traces = || {
+        let children = namespace.list("secrets,configmaps,services,statefulsets,pvc,pods");
+        let versions: Vec<_> =
+            children.iter().map(|child| child["metadata"]["resourceVersion"].clone()).collect();
+        (versions, namespace.get(&cache.resource())["status"].take(), namespace.event_reasons("carts"))
+    };
+    namespace.wait_for("statefulset/carts", "to settle", |set| set["status"]["availableReplicas"] == 1);
+    let_the_operator_look();
+
+    // A write that changes nothing leaves no trace but in the log, which starts afresh if a test ends the operator.
+    let logged = || {
+        operator::log().lines().filter(|line| line.contains(namespace.name())).map(str::to_owned).collect()
+    };
+    let (before, logged_before): (_, Vec<String>) = (traces(), logged());
+    let_the_operator_look();
+    assert_eq!(traces(), before);
+    let news: Vec<_> = logged().into_iter().filter(|line| !logged_before.contains(line)).collect();
+    assert_eq!(news, Vec::<String>::new());
+}

@@ -1,0 +1,98 @@
+use k8s_openapi::jiff::SignedDuration;
+use serde_json::{Value, json};
+
+use super::world::World;
+use crate::cache::observed::Contact;
+use crate::cache::plan::Step;
+
+const MIB: u64 = 1 << 20;
+
+fn limit(limit: &str) -> Value {
+    json!({"memory": {"limit": limit, "dataPercent": 60}})
+}
+
+fn resizes(steps: &[Step]) -> bool {
+    steps.iter().any(|step| matches!(step, Step::ResizePod { .. }))
+}
+
+/// In MiB, once the server and the config agree.
+fn maxmemory(world: &mut World) -> u64 {
+    let recorded = world.config().maxmemory;
+    assert_eq!(world.server().settings["maxmemory"], recorded.to_string());
+    recorded / MIB
+}
+
+#[test]
+fn growing_raises_maxmemory_only_once_the_limit_is_in_force() {
+    let mut world = World::running(limit("100Mi"));
+    world.edit(limit("200Mi"));
+    assert!(resizes(&world.settle()));
+    assert_eq!((maxmemory(&mut world), world.reason()), (60, "ResizingMemory"));
+
+    world.impose_limit();
+    world.settle();
+    assert_eq!((maxmemory(&mut world), world.reason()), (120, "Serving"));
+}
+
+#[test]
+fn growing_with_a_smaller_share_never_lowers_maxmemory_on_the_way() {
+    let mut world = World::running(json!({"memory": {"limit": "100Mi", "dataPercent": 70}}));
+    world.edit(limit("200Mi"));
+    world.settle();
+    assert_eq!(maxmemory(&mut world), 70);
+}
+
+#[test]
+fn shrinking_lowers_the_limit_only_once_the_server_fits() {
+    let mut world = World::running(json!({"memory": {"limit": "1Gi", "evictionPolicy": "allkeys-lru"}}));
+    (world.server().used_bytes, world.server().resident_bytes) = (500 * MIB, 500 * MIB);
+    world.edit(limit("100Mi"));
+    assert!(!resizes(&world.settle()));
+    assert_eq!(maxmemory(&mut world), 60);
+
+    (world.server().used_bytes, world.server().resident_bytes, world.server().saving) =
+        (60 * MIB, 70 * MIB, true);
+    assert!(!resizes(&world.settle()));
+    world.server().saving = false;
+    assert!(resizes(&world.settle()));
+}
+
+#[test]
+fn a_limit_too_small_stays_refused_while_the_pod_is_away() {
+    let mut world = World::running(limit("200Mi"));
+    world.server().used_bytes = 61 * MIB;
+    world.edit(limit("100Mi"));
+    assert!(world.settle().is_empty());
+
+    (world.instance().pod, world.instance().contact) = (None, Contact::NotRunning);
+    assert!(world.settle().is_empty());
+    assert_eq!(world.reason(), "MemoryTooSmall");
+}
+
+#[test]
+fn a_pod_too_large_to_start_is_replaced_by_a_smaller_one() {
+    let mut world = World::running(limit("100Gi"));
+    world.instance().contact = Contact::NotRunning;
+    world.edit(limit("100Mi"));
+    world.settle();
+    assert!(world.instance().pod.is_none());
+    assert_eq!(world.config().maxmemory, 60 * MIB);
+}
+
+#[test]
+fn a_resize_that_keeps_failing_replaces_the_pod_but_a_full_node_does_not() {
+    for (type_, reason, is_replaced) in
+        [("PodResizeInProgress", "Error", true), ("PodResizePending", "Deferred", false)]
+    {
+        let mut world = World::running(limit("100Mi"));
+        world.edit(limit("200Mi"));
+        world.settle();
+        let condition = json!({"type": type_, "status": "True", "reason": reason, "lastTransitionTime": "1970-01-01T00:00:00Z"});
+        world.patch_pod(json!({"status": {"conditions": [condition]}}));
+        assert!(world.settle().is_empty());
+
+        world.observed.now += SignedDuration::from_secs(61);
+        world.settle();
+        assert_eq!(world.instance().pod.is_none(), is_replaced);
+    }
+}

@@ -1,0 +1,8 @@
+//! Tests of the pure core: a spec and observations in, a plan and a status out.
+
+mod aof;
+mod config;
+mod memory;
+mod password;
+mod pods;
+mod world;

@@ -1,0 +1,66 @@
+use kube::ResourceExt;
+use serde_json::json;
+
+use super::world::World;
+use crate::cache::children::REVISION_ANNOTATION;
+use crate::cache::observed::Contact;
+
+#[test]
+fn a_new_operator_image_restarts_nothing() {
+    let mut world = World::running(json!({}));
+    world.image = "pcache:2";
+    assert_eq!(format!("{:?}", world.settle()), "[Apply(StatefulSet carts)]");
+}
+
+/// If this value changes, upgrading the operator restarts every cache at once.
+#[test]
+fn the_revision_of_a_default_pod_is_the_same_in_every_release() {
+    let mut world = World::running(json!({}));
+    assert_eq!(world.instance().pod.as_ref().unwrap().annotations()[REVISION_ANNOTATION], "48be77924d6ba103");
+}
+
+#[test]
+fn a_pod_is_replaced_only_after_its_template_and_files_are_in_place() {
+    for change in [json!({"image": "other"}), json!({"persistence": {"rdb": {"checksum": false}}})] {
+        let mut world = World::running(json!({}));
+        world.edit(change);
+        world.reconcile();
+        assert!(world.instance().pod.is_some());
+        world.settle();
+        assert!(world.instance().pod.is_none());
+        world.start_pod();
+        world.settle();
+        assert_eq!(world.reason(), "Serving");
+    }
+}
+
+#[test]
+fn a_pod_is_not_replaced_while_stopping_it_could_lose_data() {
+    let hazards: [fn(&mut World); 3] = [
+        |world| world.edit(json!({"persistence": {"aof": {"enabled": true}}})),
+        |world| world.server().save_failed = true,
+        |world| world.instance().contact = Contact::Failed("timeout".into()),
+    ];
+    for (hazard, reason) in hazards.iter().zip(["EnablingAof", "PersistenceFailing", "Unreachable"]) {
+        let mut world = World::running(json!({"persistence": {"aof": {"enabled": false}}}));
+        world.edit(json!({"image": "other"}));
+        hazard(&mut world);
+        world.settle();
+        assert!(world.instance().pod.is_some());
+        assert_eq!(world.reason(), reason);
+    }
+}
+
+#[test]
+fn a_crash_loop_is_reported_with_the_servers_last_words() {
+    let mut world = World::running(json!({}));
+    world.instance().contact = Contact::NotRunning;
+    world.patch_pod(json!({"status": {"conditions": [], "containerStatuses": [{
+        "name": "server",
+        "state": {"waiting": {"reason": "CrashLoopBackOff"}},
+        "lastState": {"terminated": {"exitCode": 1, "reason": "Error", "message": "loading\ndump.rdb is damaged\n"}},
+    }]}}));
+    world.settle();
+    let message = &world.cache.conditions()[0].message;
+    assert_eq!(message, "carts-0 exited with code 1 (Error); its last log line: dump.rdb is damaged");
+}
