@@ -439,7 +439,7 @@ spec:
                     x-kubernetes-int-or-string: true
                   request:
                     default: 100m
-                    description: The container's CPU request.
+                    description: The container's CPU request, such as 500m or 2.
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                 type: object
@@ -528,7 +528,7 @@ spec:
                         type: boolean
                       fsync:
                         default: everysec
-                        description: When the log is synced to disk (`appendfsync`). A killed server loses no acknowledged write under any of these; a lost node can lose what was not synced.
+                        description: When the log is synced to disk (`appendfsync`). A killed server loses no acknowledged write under any of these; a lost node can lose what was not synced. In YAML, write `"no"` with its quotes.
                         enum:
                         - always
                         - everysec

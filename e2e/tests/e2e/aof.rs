@@ -12,7 +12,7 @@ use crate::support::{Inside, Writer, aof, config_file, small, wait_event, wait_r
 
 const SNAPSHOT_KEYS: u32 = 1000;
 const ALL_KEYS: u32 = 1100;
-const CHILDREN: &str = "$(grep -ls '^PPid:.1$' /proc/[0-9]*/status | cut -d/ -f3)";
+const CHILD: &str = "$(grep -ls '^PPid:.1$' /proc/[0-9]*/status | cut -d/ -f3)";
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Step {
@@ -47,23 +47,6 @@ impl<'a> Subject<'a> {
         Self { inside: Inside::enter(namespace, &format!("{name}-0")), namespace, name, cache, client }
     }
 
-    /// Lets a held child finish, and holds the next one that the server starts.
-    fn hold_next_child(&self) {
-        let catch = format!(
-            "old={CHILDREN}; [ -z \"$old\" ] || kill -CONT $old
-             until new={CHILDREN}; [ -n \"$new\" ] && [ \"$new\" != \"$old\" ]; do sleep 0.2; done; kill -STOP $new"
-        );
-        self.inside.sh(&format!("({catch}) >/dev/null 2>&1 &"));
-    }
-
-    fn wait_until_held(&mut self, running: &str) {
-        self.wait_info(&[(running, "1")]);
-        eventually("the child to be held", || {
-            let state = self.inside.sh(&format!("grep State /proc/{CHILDREN}/status || true"));
-            if state.contains("stopped") { Ok(()) } else { Err(state) }
-        });
-    }
-
     fn wait_info(&mut self, fields: &[(&str, &str)]) {
         eventually(&format!("INFO to show {fields:?}"), || {
             let info = self.client.info("persistence");
@@ -76,9 +59,11 @@ impl<'a> Subject<'a> {
     }
 
     fn hold_a_snapshot(&mut self) {
-        self.hold_next_child();
-        self.client.call::<()>(&["BGSAVE"]);
-        self.wait_until_held("rdb_bgsave_in_progress");
+        eventually("a snapshot to be caught", || {
+            self.client.try_call::<()>(&["BGSAVE"])?;
+            self.inside.try_sh(&format!("kill -STOP {CHILD}"))
+        });
+        self.wait_info(&[("rdb_bgsave_in_progress", "1")]);
     }
 
     fn wait_scheduled(&mut self) {
@@ -86,12 +71,17 @@ impl<'a> Subject<'a> {
     }
 
     fn hold_the_rewrite(&mut self) {
-        self.hold_next_child();
-        self.wait_until_held("aof_rewrite_in_progress");
+        self.inside.sh(&format!(
+            "snapshot={CHILD}; kill -CONT $snapshot
+             for _ in $(seq 1000); do
+               child={CHILD}; [ -n \"$child\" ] && [ $child != $snapshot ] && exec kill -STOP $child; sleep 0.2
+             done; false"
+        ));
+        self.wait_info(&[("aof_rewrite_in_progress", "1")]);
     }
 
     fn finish_the_rewrite(&mut self) {
-        self.inside.sh(&format!("kill -CONT {CHILDREN}"));
+        self.inside.sh(&format!("kill -CONT {CHILD}"));
         self.wait_info(&[
             ("aof_enabled", "1"),
             ("aof_rewrite_in_progress", "0"),

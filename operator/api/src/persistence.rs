@@ -64,7 +64,7 @@ pub struct Aof {
     /// Whether writes are logged (`appendonly`). It is turned on and off without a restart.
     pub enabled: bool,
     /// When the log is synced to disk (`appendfsync`). A killed server loses no acknowledged write under any of
-    /// these; a lost node can lose what was not synced.
+    /// these; a lost node can lose what was not synced. In YAML, write `"no"` with its quotes.
     pub fsync: Fsync,
     /// Whether syncing pauses while a snapshot or rewrite runs (`no-appendfsync-on-rewrite`).
     pub no_fsync_on_rewrite: bool,

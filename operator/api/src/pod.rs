@@ -23,7 +23,7 @@ use crate::Quantity;
     "fieldPath": ".limit",
 }]))]
 pub struct Cpu {
-    /// The container's CPU request.
+    /// The container's CPU request, such as 500m or 2.
     pub request: Quantity,
     /// The container's CPU limit; none if unset. Below 2, a snapshot takes time away from clients.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -1,6 +1,6 @@
 //! The checks that CEL cannot make. If one fails, nothing at all is changed, and the cache runs on as it was.
 
-use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::api::core::v1::{Pod, Secret};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{Resource, ResourceExt};
 use pcache_api::conditions::reason;
@@ -8,7 +8,7 @@ use pcache_api::{PersistentCache, Quantity, names};
 
 use super::Cause;
 use super::children::{self, secret_text};
-use super::observed::Observed;
+use super::observed::{Instance, Observed};
 use super::settings::Settings;
 use crate::server::Password;
 
@@ -46,6 +46,11 @@ pub fn validate<'a>(cache: &'a PersistentCache, observed: &Observed) -> Result<V
     for (kind, meta) in existing(observed, writes_auth_secret) {
         check_ownership(cache, kind, meta)?;
     }
+    observed
+        .instances
+        .iter()
+        .filter_map(Instance::staying_pod)
+        .try_for_each(|pod| check_pod_owner(pod, observed))?;
     if let Some(backup) = &spec.backup {
         crate::backup::Schedule::of(backup).map_err(|message| lasting(reason::INVALID_SPEC, message))?;
     }
@@ -92,10 +97,22 @@ fn check_ownership(cache: &PersistentCache, kind: &str, meta: &ObjectMeta) -> Re
         owner.kind == PersistentCache::kind(&()) && Some(&owner.uid) != cache.meta().uid.as_ref()
     });
     if is_left_over || meta.deletion_timestamp.is_some() {
-        let message = format!("{kind} {name} is being deleted");
-        return Err(Obstacle::Passing(Cause::new(reason::AWAITING_DELETION, message)));
+        return Err(being_deleted(kind, name));
     }
     Ok(())
+}
+
+/// The pod of a deleted StatefulSet still looks healthy for a moment, and must not pass for the new one's.
+fn check_pod_owner(pod: &Pod, observed: &Observed) -> Result<(), Obstacle> {
+    let current = observed.stateful_set.as_ref().and_then(|set| set.meta().uid.as_ref());
+    if pod.owner_references().iter().any(|owner| owner.kind == "StatefulSet" && Some(&owner.uid) != current) {
+        return Err(being_deleted("Pod", &pod.name_any()));
+    }
+    Ok(())
+}
+
+fn being_deleted(kind: &str, name: &str) -> Obstacle {
+    Obstacle::Passing(Cause::new(reason::AWAITING_DELETION, format!("{kind} {name} is being deleted")))
 }
 
 fn password(name: &str, secret: Option<&Secret>) -> Result<Password, String> {

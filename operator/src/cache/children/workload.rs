@@ -65,6 +65,7 @@ fn claim_spec(valid: &Valid, existing: Option<&PersistentVolumeClaim>) -> Value 
 
 pub fn stateful_set(
     valid: &Valid,
+    replicas: i32,
     image: &str,
     limit: &Quantity,
     existing: Option<&StatefulSet>,
@@ -72,7 +73,7 @@ pub fn stateful_set(
     let spec = &valid.cache.spec;
     let claim_template = existing.and_then(|set| set.spec.as_ref()?.volume_claim_templates.as_ref()?.first());
     let body = json!({"spec": {
-        "replicas": if spec.hibernate { 0 } else { spec.instances },
+        "replicas": replicas,
         "serviceName": names::pods_service(&valid.name),
         "podManagementPolicy": "Parallel",
         "updateStrategy": {"type": "OnDelete"},

@@ -142,7 +142,14 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
     plan.apply(children::config_map(valid, staged, config_map));
     plan.steps.extend(aof.announcement.map(Step::Announce));
     plan.apply(children::services(valid, observed));
-    plan.apply(children::stateful_set(valid, image, &memory.limit, observed.stateful_set.as_deref()));
+    let replicas = pods::replicas(&mut plan, valid, observed);
+    plan.apply(children::stateful_set(
+        valid,
+        replicas,
+        image,
+        &memory.limit,
+        observed.stateful_set.as_deref(),
+    ));
 
     pods::mark(&mut plan, observed);
     if !valid.cache.spec.hibernate {

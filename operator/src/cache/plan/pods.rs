@@ -79,6 +79,20 @@ fn failure(container: &ContainerStatus) -> Option<String> {
     }
 }
 
+/// How many pods should run. Hibernation waits until stopping is safe; a restore, which replaces the data, does not.
+pub fn replicas(plan: &mut Plan, valid: &Valid, observed: &Observed) -> i32 {
+    let cache = valid.cache;
+    if !cache.spec.hibernate {
+        return cache.spec.instances;
+    }
+    let running = observed.stateful_set.as_ref().and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0);
+    let at_risk = observed.instances.iter().find(|instance| !may_stop(instance, plan.aof));
+    let Some(instance) = at_risk.filter(|_| running > 0 && cache.restoring().is_none()) else { return 0 };
+    let message = format!("{} keeps running until its data is known to be safe on its volume", instance.name);
+    plan.waits.insert(0, trouble(instance).unwrap_or(Cause::new(reason::STOPPING, message)));
+    running
+}
+
 pub fn mark(plan: &mut Plan, observed: &Observed) {
     let config = observed.config_map.as_ref().and_then(|map| map.resource_version());
     let secret = observed.server_secret.as_ref().and_then(|secret| secret.resource_version());

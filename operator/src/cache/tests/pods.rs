@@ -35,7 +35,7 @@ fn a_pod_is_replaced_only_after_its_template_and_files_are_in_place() {
 }
 
 #[test]
-fn a_pod_is_not_replaced_while_stopping_it_could_lose_data() {
+fn a_pod_is_neither_replaced_nor_hibernated_while_stopping_it_could_lose_data() {
     let hazards: [fn(&mut World); 3] = [
         |world| world.edit(json!({"persistence": {"aof": {"enabled": true}}})),
         |world| world.server().save_failed = true,
@@ -48,7 +48,19 @@ fn a_pod_is_not_replaced_while_stopping_it_could_lose_data() {
         world.settle();
         assert!(world.instance().pod.is_some());
         assert_eq!(world.reason(), reason);
+
+        world.edit(json!({"hibernate": true}));
+        world.settle();
+        assert_eq!(json!(world.observed.stateful_set.as_deref())["spec"]["replicas"], 1);
     }
+}
+
+#[test]
+fn the_pod_of_a_deleted_stateful_set_is_not_ready() {
+    let mut world = World::running(json!({}));
+    world.patch_pod(json!({"metadata": {"ownerReferences": [{"kind": "StatefulSet", "uid": "gone"}]}}));
+    world.settle();
+    assert_eq!(world.reason(), "AwaitingDeletion");
 }
 
 #[test]
