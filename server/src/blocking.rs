@@ -61,6 +61,12 @@ impl Blocking {
 }
 
 impl Server {
+    /// What a client is blocked in.
+    pub fn blocked_request(&self, id: ClientId) -> Option<(&'static Command, Vec<&[u8]>)> {
+        let State::Blocked(blocked) = &self.clients[id].state else { return None };
+        Some((blocked.command, blocked.request.iter().map(Vec::as_slice).collect()))
+    }
+
     pub fn block(&mut self, id: ClientId, command: &'static Command, args: Args, mut wait: Wait) {
         let request = wait.retry.take().unwrap_or_else(|| args.iter().map(|arg| arg.to_vec()).collect());
         let deadline = wait.timeout_ms.and_then(|ms| self.clock.now.checked_add(Duration::from_millis(ms)));

@@ -97,6 +97,9 @@ impl Server {
         self.tick_persistence();
         self.stats.sample_rates(self.clock.now);
         self.limit_tracking_table();
+        if let Some(certificates) = &mut self.listeners.certificates {
+            certificates.reload_if_changed(&self.config, self.clock.now);
+        }
         // A failed accept, for want of descriptors, is not announced again.
         self.accept_clients();
     }

@@ -6,6 +6,7 @@
 #[macro_use]
 mod log;
 
+mod access;
 mod blocking;
 mod client;
 mod clock;
@@ -20,6 +21,7 @@ mod net;
 mod persistence;
 mod process;
 mod pubsub;
+mod scripting;
 mod server;
 mod tracking;
 mod transactions;

@@ -9,6 +9,7 @@ use pcache_commands::{Context, Expired, Store};
 use pcache_config::Config;
 use pcache_keyspace::Keyspace;
 
+use crate::access::Access;
 use crate::blocking::Blocking;
 use crate::client::Clients;
 use crate::clock::Clock;
@@ -20,6 +21,7 @@ use crate::net::Listeners;
 use crate::persistence::Persistence;
 use crate::process::{self, Signals};
 use crate::pubsub::PubSub;
+use crate::scripting::Scripting;
 use crate::tracking::Tracking;
 use crate::transactions::Watches;
 
@@ -43,6 +45,8 @@ pub struct Server {
     pub is_stopping: bool,
 
     pub persistence: Persistence,
+    pub access: Access,
+    pub scripting: Scripting,
     pub blocking: Blocking,
     pub watches: Watches,
     pub pubsub: PubSub,
@@ -64,6 +68,7 @@ impl Server {
             config.maxclients = room;
         }
         let commands = Box::leak(Box::new(Registry::new(&config.rename_command)?));
+        let access = Access::new(&config, commands)?;
         let poll = Poll::new().context("cannot create the event loop")?;
         let (waker, clock) = (Arc::new(Waker::new(poll.registry(), WAKER)?), Clock::start());
         let mut server = Self {
@@ -78,6 +83,8 @@ impl Server {
             safe_log_offset: 0,
             is_interrupting: false,
             is_stopping: false,
+            access,
+            scripting: Scripting::default(),
             blocking: Blocking::default(),
             watches: Watches::default(),
             pubsub: PubSub::default(),

@@ -138,7 +138,9 @@ fn exec(server: &mut Server, id: ClientId, _: Args, reply: &mut Reply) -> Result
         reply.array(queued.len());
         for (command, args) in &queued {
             let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
-            server.call(id, Caller::Transaction, command, &args, reply);
+            if server.is_still_allowed(id, command, &args, reply) {
+                server.call(id, Caller::Transaction, command, &args, reply);
+            }
         }
     } else if !has_failed {
         reply.null_array();

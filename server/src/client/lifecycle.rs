@@ -20,7 +20,7 @@ impl Server {
     }
 
     fn admit_connection(&mut self, mut connection: Connection) {
-        let is_open_to_all = self.config.requirepass.is_empty();
+        let is_open_to_all = self.access.is_open();
         let refusal = if self.clients.len() >= self.config.maxclients {
             Some("-ERR max number of clients reached\r\n")
         } else {
@@ -50,8 +50,10 @@ impl Server {
         if std::mem::take(&mut self.clients[id].is_monitor) {
             self.clients.monitors.retain(|&monitor| monitor != id);
         }
+        let account =
+            self.clients[id].connection.as_ref().map(|_| self.access.users.default_account().clone());
         self.clients[id].session =
-            Session { is_authenticated: self.config.requirepass.is_empty(), ..Session::default() };
+            Session { account, is_authenticated: self.access.is_open(), ..Session::default() };
     }
 
     pub fn close_after_reply(&mut self, id: ClientId) {

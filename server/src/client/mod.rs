@@ -64,6 +64,8 @@ pub enum Replies {
 pub struct Session {
     pub db: usize,
     pub name: Vec<u8>,
+    /// `None`, which allows everything, only for the client that replays the AOF.
+    pub account: Option<pcache_acl::Account>,
     pub is_authenticated: bool,
     pub replies: Replies,
     pub no_touch: bool,
@@ -202,7 +204,9 @@ impl Clients {
     pub fn note_readiness(&mut self, id: ClientId, event: &mio::event::Event) {
         let Some(client) = self.get_mut(id) else { return };
         let is_hung_up = event.is_read_closed() || event.is_error();
-        let wants_to_send = client.output.is_stalled && (event.is_writable() || is_hung_up);
+        let is_stalled =
+            client.output.is_stalled || client.connection.as_ref().is_some_and(Connection::is_stalled);
+        let wants_to_send = is_stalled && (event.is_writable() || is_hung_up);
         if let Some(connection) = &mut client.connection {
             connection.is_hung_up |= is_hung_up;
         }

@@ -76,6 +76,7 @@ impl Server {
         let (connection, session, text) =
             (client.connection.as_ref(), &client.session, String::from_utf8_lossy);
         let (transaction, unsent) = (session.transaction.as_ref(), client.output.unsent_bytes());
+        let user = self.user_name(id);
         let fields: [(&str, &dyn std::fmt::Display); _] = [
             ("id", &client.serial),
             ("addr", &client.peer()),
@@ -103,7 +104,7 @@ impl Server {
             ("tot-mem", &client.memory_bytes()),
             ("events", &if unsent > 0 { "rw" } else { "r" }),
             ("cmd", &client.last_command.map_or("NULL", |command| command.spec.name)),
-            ("user", &"default"),
+            ("user", &text(&user)),
             ("redir", &redirect_number(client.tracker.as_deref())),
             ("resp", &if client.output.reply.is_resp3() { 3 } else { 2 }),
             ("lib-name", &text(&client.library_name)),
@@ -232,8 +233,11 @@ fn select_clients(server: &Server, id: ClientId, filters: Args) -> Result<Vec<Cl
             (b"LADDR", _) => keep(&|client| {
                 client.connection.as_ref().is_some_and(|connection| connection.local.as_bytes() == value)
             }),
-            (b"USER", _) if value == b"default" => {}
-            (b"USER", _) => return Err(Error::quoting("ERR No such user '", value, "'")),
+            (b"USER", _) => {
+                let unknown = || Error::quoting("ERR No such user '", value, "'");
+                let account = server.access.users.get(value).ok_or_else(unknown)?;
+                keep(&|client| client.session.account.as_ref() == Some(account));
+            }
             (b"SKIPME", answer @ (b"YES" | b"NO")) => skips_self = answer == b"YES",
             _ => return Err(Error::SYNTAX),
         }

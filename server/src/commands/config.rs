@@ -8,6 +8,7 @@ use pcache_protocol::Reply;
 use crate::client::ClientId;
 use crate::diagnosis::Stats;
 use crate::dispatch::{Handler, Row, row};
+use crate::net::Certificates;
 use crate::server::Server;
 
 pub fn commands() -> Vec<Row> {
@@ -40,6 +41,8 @@ fn set(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Resu
         }
         return Err(refusal(error));
     }
+    // Not in `apply_settings`, which could not give the default user its old passwords back.
+    server.access.follow(&server.config, &update.named);
     update.warning.iter().for_each(|text| warning!("{text}"));
     reply.ok();
     Ok(())
@@ -60,8 +63,13 @@ impl Server {
                 return Err(failed("maxclients", reason));
             }
         }
-        if (new.port, &new.bind) != (old.port, &old.bind) {
-            let name = if named.contains(&"port") { "port" } else { "bind" };
+        // Naming a TLS setting reads the files again, even if it has not changed.
+        if let Some(name) = named.iter().find(|name| name.starts_with("tls-")) {
+            self.listeners.certificates =
+                Certificates::load(new).map_err(|error| failed(name, format!("{error:#}")))?;
+        }
+        if (new.port, new.tls_port, &new.bind) != (old.port, old.tls_port, &old.bind) {
+            let name = named.iter().find(|name| name.ends_with("port")).unwrap_or(&"bind");
             self.listeners
                 .reopen_tcp(new, self.poll.registry())
                 .map_err(|error| failed(name, error.to_string()))?;
@@ -74,6 +82,7 @@ impl Server {
 }
 
 fn rewrite(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Result {
+    server.config.user = server.access.config_lines(&server.config);
     server.config.rewrite().map_err(|error| format!("ERR {error}"))?;
     reply.ok();
     Ok(())

@@ -53,24 +53,15 @@ fn select(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> R
     Ok(())
 }
 
-fn log_in(server: &mut Server, id: ClientId, user: &[u8], password: &[u8]) -> Result {
-    let required = &server.config.requirepass;
-    if user != b"default" || !(required.is_empty() || required == password) {
-        return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    server.clients[id].session.is_authenticated = true;
-    Ok(())
-}
-
 fn auth(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Result {
     match args[1..] {
-        [_] if server.config.requirepass.is_empty() => {
+        [_] if !server.access.default_needs_password() => {
             return Err(Error::new(
                 "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
             ));
         }
-        [password] => log_in(server, id, b"default", password)?,
-        [user, password] => log_in(server, id, user, password)?,
+        [password] => server.log_in(id, b"AUTH", pcache_acl::DEFAULT_USER, password)?,
+        [user, password] => server.log_in(id, b"AUTH", user, password)?,
         _ => return Err(Error::SYNTAX),
     }
     reply.ok();
@@ -95,7 +86,7 @@ fn hello(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Re
         }
     }
     if let Some((user, password)) = credentials {
-        log_in(server, id, user, password)?;
+        server.log_in(id, b"HELLO", user, password)?;
     }
     if server.needs_auth(id) {
         return Err(Error::new(

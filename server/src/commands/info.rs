@@ -143,6 +143,9 @@ fn stats(server: &mut Server, fields: &mut Fields) {
     fields.add("total_forks", stats.forks);
     fields.add("tracking_total_keys", server.tracking.key_count());
     fields.add("total_error_replies", stats.error_replies);
+    for (reason, field) in [("auth", "auth"), ("command", "cmd"), ("key", "key"), ("channel", "channel")] {
+        fields.add(format_args!("acl_access_denied_{field}"), stats.acl_refusals.get(reason).unwrap_or(&0));
+    }
     fields.add("client_query_buffer_limit_disconnections", stats.query_buffer_disconnections);
     fields.add("client_output_buffer_limit_disconnections", stats.output_buffer_disconnections);
 }

@@ -28,10 +28,12 @@ pub fn all() -> Vec<Row> {
         info::commands(),
         introspection::commands(),
         migrate::commands(),
+        crate::access::commands(),
         crate::diagnosis::commands(),
         crate::memory::commands(),
         crate::persistence::commands(),
         crate::pubsub::commands(),
+        crate::scripting::commands(),
         crate::tracking::commands(),
         crate::transactions::commands(),
     ]

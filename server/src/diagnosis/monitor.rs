@@ -31,6 +31,7 @@ impl Server {
     pub fn feed_monitors(&mut self, id: ClientId, command: &Command, args: Args) {
         let (client, time) = (&self.clients[id], crate::clock::unix_time());
         let source = match &client.connection {
+            _ if self.scripting.is_running_for(id) => "lua".to_owned(),
             Some(connection) if connection.is_unix => {
                 format!("unix:{}", connection.peer.trim_end_matches(":0"))
             }

@@ -23,6 +23,8 @@ pub struct Stats {
     pub latest_fork: Duration,
     pub error_replies: u64,
     pub errors_by_code: BTreeMap<String, u64>,
+    /// By their reason in ACL LOG.
+    pub acl_refusals: BTreeMap<&'static str, u64>,
     /// Commands, bytes in and bytes out, at the latest ticks.
     recent: VecDeque<(Instant, [u64; 3])>,
 }

@@ -26,7 +26,7 @@ pub struct Pause {
     pub includes_reads: bool,
 }
 
-const OUT_OF_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
+pub const OUT_OF_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
 const DEBUG_IS_OFF: Error = Error::new(
     "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a local \
      connection, otherwise you need to set this option in the configuration file, and then restart the server.",
@@ -80,7 +80,7 @@ impl Server {
     }
 
     #[inline]
-    fn check_permission(&self, id: ClientId, command: &Command, args: Args) -> Result {
+    fn check_permission(&mut self, id: ClientId, command: &Command, args: Args) -> Result {
         let (client, spec) = (&self.clients[id], &command.spec);
         if !spec.accepts(args.len()) {
             return Err(Error::arity(spec.name));
@@ -96,6 +96,11 @@ impl Server {
                 return Err(Error::new("ERR Command not allowed inside a transaction"));
             }
         }
+        self.check_acl(id, command, args)?;
+        if let Some(busy) = self.scripting.busy_error().filter(|_| !spec.flags.contains(Flags::ALLOW_BUSY)) {
+            return Err(busy);
+        }
+        let client = &self.clients[id];
         // In RESP2 a subscriber could not tell a reply from a message.
         if !client.subscriptions.is_empty()
             && !client.output.reply.is_resp3()
@@ -114,7 +119,7 @@ impl Server {
 
     #[inline]
     pub fn needs_auth(&self, id: ClientId) -> bool {
-        !self.clients[id].session.is_authenticated && !self.config.requirepass.is_empty()
+        !self.clients[id].session.is_authenticated && !self.access.is_open()
     }
 
     fn unknown_command(&self, args: Args) -> Error {

@@ -12,7 +12,7 @@ use pcache_protocol::Reply;
 use crate::client::{ClientId, Replies, State};
 use crate::server::Server;
 
-pub use admission::{Pause, Verdict};
+pub use admission::{OUT_OF_MEMORY, Pause, Verdict};
 pub use registry::{Command, Handler, Registry, Row, Run, row};
 
 /// Who asks for a command.
@@ -22,6 +22,8 @@ pub enum Caller {
     Client,
     /// EXEC on its behalf.
     Transaction,
+    /// A script that it started.
+    Script,
 }
 
 impl Server {

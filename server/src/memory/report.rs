@@ -77,6 +77,7 @@ pub fn info(server: &mut Server, fields: &mut Fields) {
     fields.add("allocator_active", active);
     fields.add("allocator_resident", resident);
     fields.bytes("total_system_memory", system.totalram * u64::from(system.mem_unit));
+    server.scripting.add_memory_info(fields);
     fields.bytes("maxmemory", server.config.maxmemory);
     fields.add("maxmemory_policy", server.config.maxmemory_policy.as_str());
     for (ratio_name, bytes_name, part, whole) in [

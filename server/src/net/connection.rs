@@ -9,8 +9,11 @@ use mio::{Interest, Registry, Token};
 use rustix::buffer::spare_capacity;
 use rustix::net::{RecvFlags, SendFlags, recv, send, sockopt};
 
+use super::tls::Session;
+
 pub struct Connection {
     socket: OwnedFd,
+    tls: Option<Box<Session>>,
     /// As CLIENT LIST shows them.
     pub peer: String,
     pub local: String,
@@ -31,7 +34,11 @@ pub enum Received {
 }
 
 impl Connection {
-    pub fn tcp(stream: mio::net::TcpStream, keepalive_seconds: u64) -> io::Result<Self> {
+    pub fn tcp(
+        stream: mio::net::TcpStream,
+        tls: Option<Session>,
+        keepalive_seconds: u64,
+    ) -> io::Result<Self> {
         let (peer, local) = (stream.peer_addr()?, stream.local_addr()?);
         stream.set_nodelay(true)?;
         if keepalive_seconds > 0 {
@@ -44,13 +51,22 @@ impl Connection {
         }
         let is_local = peer.ip().to_canonical().is_loopback();
         let (peer, local) = (peer.to_string(), local.to_string());
-        Ok(Self { socket: stream.into(), peer, local, is_local, is_unix: false, is_hung_up: false })
+        Ok(Self {
+            socket: stream.into(),
+            tls: tls.map(Box::new),
+            peer,
+            local,
+            is_local,
+            is_unix: false,
+            is_hung_up: false,
+        })
     }
 
     pub fn unix(stream: mio::net::UnixStream, path: &std::path::Path) -> Self {
         let name = format!("{}:0", path.display());
         Self {
             socket: stream.into(),
+            tls: None,
             peer: name.clone(),
             local: name,
             is_local: true,
@@ -68,13 +84,27 @@ impl Connection {
     }
 
     /// A forked child may hold the socket too, so closing it would neither end its events nor tell the peer.
-    pub fn close(self, registry: &Registry) {
+    pub fn close(mut self, registry: &Registry) {
+        if let Some(tls) = &mut self.tls {
+            tls.close(self.socket.as_fd());
+        }
         let _ = registry.deregister(&mut SourceFd(&self.fd()));
         let _ = rustix::net::shutdown(&self.socket, rustix::net::Shutdown::Write);
     }
 
+    /// TLS has something of its own to send, once the socket takes more.
+    pub fn is_stalled(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_stalled())
+    }
+
     /// Appends to `buffer`, within its capacity.
     pub fn receive(&mut self, buffer: &mut Vec<u8>) -> Received {
+        if let Some(tls) = &mut self.tls {
+            return tls.receive(self.socket.as_fd(), buffer).unwrap_or_else(|error| {
+                verbose!("TLS with {} failed: {error}", self.peer);
+                Received::End
+            });
+        }
         let room = buffer.capacity() - buffer.len();
         match recv(self.socket.as_fd(), spare_capacity(buffer), RecvFlags::empty()).map_err(io::Error::from) {
             Ok((0, _)) => Received::End,
@@ -89,6 +119,9 @@ impl Connection {
 
     /// Sends as much as the socket takes. If that is not all, the event loop will say when it takes more.
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if let Some(tls) = &mut self.tls {
+            return tls.send(self.socket.as_fd(), bytes);
+        }
         let mut sent = 0;
         while sent < bytes.len() {
             match send(self.socket.as_fd(), &bytes[sent..], SendFlags::NOSIGNAL).map_err(io::Error::from) {

@@ -12,17 +12,21 @@ use pcache_config::{BindAddress, Config};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
 
-use super::Connection;
+use super::tls::Session;
+use super::{Certificates, Connection};
 use crate::event_loop::LISTENERS;
 
 pub struct Listeners {
-    tcp: Vec<TcpListener>,
+    /// Each with whether it is for TLS.
+    tcp: Vec<(TcpListener, bool)>,
+    /// There while `tls-port` is set.
+    pub certificates: Option<Certificates>,
     unix: Option<(UnixListener, PathBuf)>,
 }
 
 impl Listeners {
     pub fn open(config: &Config, registry: &Registry) -> anyhow::Result<Self> {
-        let mut listeners = Self { tcp: Vec::new(), unix: None };
+        let mut listeners = Self { tcp: Vec::new(), certificates: Certificates::load(config)?, unix: None };
         listeners.reopen_tcp(config, registry)?;
         if let Some(path) = &config.unixsocket {
             let path = config.dir.join(path);
@@ -38,16 +42,18 @@ impl Listeners {
 
     /// The old sockets close first, since the new ones may overlap them. On an error, call again with the old settings.
     pub fn reopen_tcp(&mut self, config: &Config, registry: &Registry) -> anyhow::Result<()> {
-        for mut listener in self.tcp.drain(..) {
+        for (mut listener, _) in self.tcp.drain(..) {
             registry.deregister(&mut listener)?;
             // Frees the port even while a forked child holds the socket.
             let _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Read);
         }
-        for address in config.bind.iter().filter(|_| config.port != 0) {
-            match listen_tcp(address, config.port, config.tcp_backlog, registry) {
-                Ok(listener) => self.tcp.push(listener),
-                Err(error) if address.optional && is_absent(&error) => {}
-                Err(error) => bail!("cannot listen on {}:{}: {error}", address.host, config.port),
+        for (port, is_tls) in [(config.port, false), (config.tls_port, true)] {
+            for address in config.bind.iter().filter(|_| port != 0) {
+                match listen_tcp(address, port, config.tcp_backlog, registry) {
+                    Ok(listener) => self.tcp.push((listener, is_tls)),
+                    Err(error) if address.optional && is_absent(&error) => {}
+                    Err(error) => bail!("cannot listen on {}:{port}: {error}", address.host),
+                }
             }
         }
         Ok(())
@@ -55,8 +61,14 @@ impl Listeners {
 
     /// The next waiting connection.
     pub fn accept(&self, config: &Config) -> Option<Connection> {
-        let tcp = self.tcp.iter().find_map(|listener| {
-            retry_accept(|| Connection::tcp(listener.accept()?.0, config.tcp_keepalive))
+        let tcp = self.tcp.iter().find_map(|(listener, is_tls)| {
+            retry_accept(|| {
+                let (stream, _) = listener.accept()?;
+                let certificates =
+                    is_tls.then(|| self.certificates.as_ref().expect("a TLS port has certificates"));
+                let session = certificates.map(|certificates| Session::new(certificates.current.clone()));
+                Connection::tcp(stream, session.transpose()?, config.tcp_keepalive)
+            })
         });
         tcp.or_else(|| {
             let (listener, path) = self.unix.as_ref()?;
@@ -142,11 +154,9 @@ impl Drop for Listeners {
 
 impl std::fmt::Display for Listeners {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let tcp = self
-            .tcp
-            .iter()
-            .filter_map(|listener| listener.local_addr().ok())
-            .map(|address| address.to_string());
+        let tcp = self.tcp.iter().filter_map(|(listener, is_tls)| {
+            Some(format!("{}{}", listener.local_addr().ok()?, if *is_tls { " (TLS)" } else { "" }))
+        });
         let unix = self.unix.iter().map(|(_, path)| path.display().to_string());
         out.write_str(&tcp.chain(unix).collect::<Vec<_>>().join(", "))
     }

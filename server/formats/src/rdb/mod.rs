@@ -20,7 +20,7 @@ pub use error::{Cause, Error};
 pub use model::{
     Checksum, Consumer, End, Group, Key, Kind, PendingEntry, StreamEntry, StreamId, StreamState, Version,
 };
-pub use read::{ReadOptions, Visitor, has_magic, read, read_payload};
+pub use read::{ReadOptions, Visitor, has_magic, read, read_function_payload, read_payload};
 pub use write::{StreamSink, WriteOptions, Writer, is_portable_payload};
 
 fn crc64() -> crc_fast::Digest {

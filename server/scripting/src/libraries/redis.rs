@@ -44,12 +44,12 @@ pub(super) fn fill(stack: &mut Stack, table: Slot) -> Result {
         ("REPL_SLAVE", 2),
         ("REPL_REPLICA", 2),
         ("REPL_ALL", REPL_ALL.into()),
-        ("REDIS_VERSION_NUM", 0x07_02_00),
+        ("REDIS_VERSION_NUM", 0x07_02_04),
     ] {
         stack.push_number(value.into())?;
         stack.set_field(table, name)?;
     }
-    stack.set_text(table, "REDIS_VERSION", "7.2.0")
+    stack.set_text(table, "REDIS_VERSION", "7.2.4")
 }
 
 /// Raises `{err = "ERR reason"}`.

@@ -63,6 +63,20 @@ pub fn read_payload(payload: &[u8], visitor: &mut impl Visitor) -> std::result::
     reader.payload(size_bytes, visitor).map_err(|cause| reader.locate(cause))
 }
 
+/// Reads the source of each library in a FUNCTION DUMP payload.
+pub fn read_function_payload(payload: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let (mut body, _) = payload_footer(payload)?;
+    let size_bytes = body.len() as u64;
+    let (mut input, mut sources) = (Input::new(&mut body, false), Vec::new());
+    while input.offset() < size_bytes {
+        match input.byte()? {
+            opcode::FUNCTION => sources.push(input.string()?.to_vec()),
+            other => return Err(Cause::UnknownType(other)),
+        }
+    }
+    Ok(sources)
+}
+
 fn header(input: &mut Input<'_>) -> Result<Version> {
     let header = input.array::<9>()?;
     let number = |digits: &[u8]| {
