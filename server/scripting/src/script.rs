@@ -90,8 +90,14 @@ impl Script {
                 let _ = stack.push_nil().and_then(|_| stack.set_field(globals, name));
             }
         }
-        stack.collect_garbage();
-        tidy_kib.set(stack.used_kib());
+        // Each collection only halves Lua's scratch buffer.
+        loop {
+            let before_kib = stack.used_kib();
+            stack.collect_garbage();
+            if stack.used_kib() > before_kib - before_kib / 4 {
+                return tidy_kib.set(stack.used_kib());
+            }
+        }
     }
 }
 

@@ -195,7 +195,7 @@ fn restore(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> 
     };
     let sources = rdb::read_function_payload(args[2]).map_err(|cause| match cause {
         rdb::Cause::NotRdb | rdb::Cause::Version(_) | rdb::Cause::Checksum { .. } => {
-            Error::new("ERR payload version or checksum are wrong")
+            Error::new("ERR DUMP payload version or checksum are wrong")
         }
         rdb::Cause::UnknownType(_) => Error::new("ERR given type is not a function"),
         _ => Error::new("ERR can not read data type"),

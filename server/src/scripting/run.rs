@@ -138,7 +138,7 @@ impl ScriptHost<'_> {
             let reason = self.server.record_denial(self.id, denial, command, args);
             return Err(format!("ERR ACL failure in script: {reason}").into());
         }
-        if self.is_read_only && flags.contains(Flags::WRITE) {
+        if self.is_read_only && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         }
         if flags.contains(Flags::WRITE) && !self.running().has_written {

@@ -1,11 +1,18 @@
 //! Black-box tests of the real binary, beside real Redis and Valkey.
 
+mod access;
 mod blocking;
+mod config_files;
 mod connections;
 mod diagnosis;
 mod limits;
+mod lua_replies;
 mod messages;
+mod peer;
 mod persistence;
+mod scripts;
+mod tls;
+mod tools;
 mod transactions;
 
 use pcache_testkit::Server;

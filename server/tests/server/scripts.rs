@@ -1,0 +1,103 @@
+//! What scripts do to the rest of the server.
+
+use pcache_testkit::{Client, Server, wait_until};
+
+use crate::start;
+
+/// Sends a request that never ends, and returns its client and another that has been told BUSY.
+fn make_busy(server: &Server, request: &str) -> (Client, Client) {
+    let (mut runner, mut other) = (server.client(), server.client());
+    other.check("CONFIG SET busy-reply-threshold 10 => +OK");
+    runner.send(request);
+    wait_until("the server is busy", || other.run("PING").starts_with("-BUSY"));
+    (runner, other)
+}
+
+#[test]
+fn a_slow_script_can_be_killed_until_it_writes() {
+    let server = start(&[]);
+    let (mut runner, mut other) = make_busy(&server, r#"EVAL "while true do redis.pcall('get', 'a') end" 0"#);
+    runner.send("PING");
+    server.client().check(
+        "SET a 1 => -BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.
+        FUNCTION KILL => -BUSY…
+        MULTI => +OK
+        EXEC => -EXECABORT Transaction discarded because of: BUSY…
+        SCRIPT KILL => +OK",
+    );
+    runner.check("=> -ERR Script killed by user with SCRIPT KILL... script: … \n => +PONG");
+    other.check("EXISTS a => :0");
+
+    let (_runner, mut other) = make_busy(&server, r#"EVAL "redis.call('set', 'a', 1) while true do end" 0"#);
+    other.check("SCRIPT KILL => -UNKILLABLE… \n GET a => -BUSY…");
+}
+
+#[test]
+fn a_slow_function_is_described_and_outlives_its_client() {
+    let server = start(&[]);
+    let load = r##"FUNCTION LOAD "#!lua name=a\nredis.register_function('spin', function() while true do end end)""##;
+    server.client().run(load);
+    let (runner, mut other) = make_busy(&server, "FCALL spin 0 why");
+    drop(runner);
+    other.check(
+        r#"FUNCTION STATS => ["running_script", ["name", "spin", "command", ["FCALL", "spin", "0", "why"], "duration_ms", :…
+        FUNCTION KILL => +OK"#,
+    );
+    wait_until("the function has ended", || other.run("PING") == "+PONG");
+    other.wait_for_info("connected_clients:1");
+}
+
+#[test]
+fn others_see_a_script_as_one_step() {
+    let server = start(&[]);
+    let [mut client, mut blocked, mut watcher, mut monitor] = [(); 4].map(|()| server.client());
+    blocked.send("BLPOP list 0");
+    client.wait_for_info("blocked_clients:1");
+    watcher.check("WATCH list => +OK");
+    monitor.check("MONITOR => +OK");
+    client.check(r#"EVAL "redis.call('lpush', 'list', 1) return redis.call('lpush', 'list', 2)" 0 => :2"#);
+    blocked.check(r#"=> ["list", "2"]"#);
+    watcher.check("MULTI => +OK \n EXEC => *nil");
+    assert!(monitor.read().contains(r#"] "EVAL" "#));
+    assert!(monitor.read().ends_with(r#"[0 lua] "lpush" "list" "1""#));
+}
+
+#[test]
+fn no_key_expires_while_a_script_runs() {
+    let script = "redis.call('set', 'a', 1, 'px', 1)
+        local function now() local time = redis.call('time') return time[1] * 1000 + time[2] / 1000 end
+        local start = now() while now() < start + 50 do end
+        return redis.call('exists', 'a')";
+    let server = start(&["--busy-reply-threshold", "1"]);
+    assert_eq!(format!("{:?}", server.client().call(&["EVAL", script, "0"])), ":1");
+}
+
+#[test]
+fn a_script_has_a_share_of_maxmemory() {
+    let server = start(&["--maxmemory", "200mb"]);
+    server.client().check(
+        r#"EVAL "return #('x'):rep(1e7)" 0 => :10000000
+        EVAL "return #('x'):rep(6e7)" 0 => -ERR not enough memory: scripts have reached their memory limit"#,
+    );
+    assert!(server.client().info_number("used_memory_lua") < 1 << 20);
+}
+
+#[test]
+fn function_dumps_pass_between_us_and_real_servers() {
+    let load =
+        r##"FUNCTION LOAD "#!lua name=a\nredis.register_function('f', function() return 7 end)" => "a""##;
+    let (ours, redis, valkey) = (start(&[]), Server::redis(&[]), Server::valkey(&[]));
+    valkey.client().check(load);
+    for (from, to) in [(&valkey, &ours), (&ours, &redis)] {
+        let pcache_testkit::Frame::Bulk(payload) = from.client().call(&["FUNCTION", "DUMP"]) else {
+            panic!()
+        };
+        let mut client = to.client();
+        let mut restore = |policy: &str| {
+            format!("{:?}", client.call(&[b"FUNCTION", &b"RESTORE"[..], &payload, policy.as_bytes()]))
+        };
+        assert_eq!(["APPEND", "REPLACE", "FLUSH"].map(&mut restore), ["+OK"; 3]);
+        assert!(restore("APPEND").ends_with("already exists"));
+        client.check("FCALL f 0 => :7");
+    }
+}
