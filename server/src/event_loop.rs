@@ -27,6 +27,10 @@ impl Server {
             let deadlines = [self.blocking.next_deadline(), self.persistence.next_deadline()];
             let wake_at = deadlines.into_iter().flatten().chain([next_tick, next_upkeep]).min();
             self.read_sockets(&mut events, wake_at)?;
+            if self.is_interrupting {
+                // A script was cut short by SHUTDOWN NOSAVE, and its half must reach neither disk nor client.
+                break;
+            }
             self.time_out_blocked_clients();
             if self.clock.now >= next_tick {
                 next_tick = self.clock.now + Duration::from_secs(1) / self.config.hz;

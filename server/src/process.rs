@@ -68,6 +68,10 @@ impl Signals {
         Ok(Self(last))
     }
 
+    pub fn is_pending(&self) -> bool {
+        self.0.load(Ordering::Relaxed) != 0
+    }
+
     pub fn take(&self) -> Option<StopSignal> {
         match self.0.swap(0, Ordering::Relaxed) as i32 {
             SIGTERM => Some(StopSignal::Terminate),

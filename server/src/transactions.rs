@@ -138,7 +138,7 @@ fn exec(server: &mut Server, id: ClientId, _: Args, reply: &mut Reply) -> Result
         reply.array(queued.len());
         for (command, args) in &queued {
             let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
-            if server.is_still_allowed(id, command, &args, reply) {
+            if !server.is_stopping && server.is_still_allowed(id, command, &args, reply) {
                 server.call(id, Caller::Transaction, command, &args, reply);
             }
         }

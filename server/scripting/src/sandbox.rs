@@ -94,6 +94,9 @@ fn freeze_all(stack: &mut Stack, globals: Slot) -> Result {
         freeze(stack, library)?;
         stack.set_field(globals, name)?;
     }
+    // Valkey's name for it, which the libraries in its snapshots may use.
+    stack.push_field(globals, "redis")?;
+    stack.set_field(globals, "server")?;
     let shown = stack.push_table(0)?;
     stack.push_field(globals, "string")?;
     stack.set_field(shown, "__index")?;

@@ -54,6 +54,8 @@ impl Server {
         match received {
             _ if has_more => self.clients.queue_to_run(id),
             Received::Part => self.clients.queue_to_run(id),
+            // More may have come while a slow script of its own let others in.
+            Received::All if self.clients[id].may_have_input => self.clients.queue_to_run(id),
             Received::All => {}
             Received::End => match self.clients[id].state {
                 // It may only have closed its sending side, and still wait for the replies.

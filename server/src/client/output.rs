@@ -130,6 +130,7 @@ impl Server {
         client.connection.is_some()
             && client.session.transaction.is_none()
             && client.session.replies == Replies::On
+            && !self.scripting.is_running_for(id)
     }
 
     /// Makes the running client wait for [`Self::send_deferred_reply`], which takes the serial returned here.

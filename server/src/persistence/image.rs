@@ -72,6 +72,11 @@ impl Server {
             ("pcache-ver", crate::VERSION.to_owned()),
         ];
         let aux = aux.into_iter().map(|(name, value)| (name.into(), value.into())).collect();
-        Image { format, now_ms, extras: Extras { aux, ..Extras::default() }, heading }
+        Image {
+            format,
+            now_ms,
+            extras: Extras { aux, function_libraries: self.scripting.library_sources() },
+            heading,
+        }
     }
 }

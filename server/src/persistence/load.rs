@@ -100,9 +100,10 @@ impl Server {
     ) -> anyhow::Result<()> {
         let (unsaved, was_logging) = (self.unsaved_changes(), mem::take(&mut self.store.effects.log.enabled));
         let old = mem::replace(&mut self.store.keyspace, Keyspace::new(self.config.databases));
+        let old_libraries = mem::take(&mut self.scripting.libraries);
         let outcome = self.while_loading(size_bytes, load);
         if outcome.is_err() {
-            self.store.keyspace = old;
+            (self.store.keyspace, self.scripting.libraries) = (old, old_libraries);
         }
         self.store.effects.log.enabled = was_logging;
         self.persistence.saved_changes = self.store.effects.changes - unsaved;
@@ -214,6 +215,8 @@ impl Dataset for Loader<'_> {
             })
         });
         let loaded = loaded.map_err(|error| error.to_string())?;
+        let libraries = server.scripting.add_libraries(&loaded.extras.function_libraries);
+        libraries.map_err(|refusal| format!("a function library cannot be loaded: {refusal}"))?;
         loaded.warnings.iter().for_each(|text| warning!("{text}"));
         server.persistence.last_load.keys += loaded.keys;
         server.persistence.last_load.expired_keys += loaded.expired_keys;

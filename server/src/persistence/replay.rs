@@ -104,7 +104,10 @@ impl Replayer {
     fn judge_failure(&mut self, logged: aof::Command<'_>, error: &Error) -> Result<(), String> {
         let text = describe(logged, &format!("failed: {error}"));
         let beyond_us = ["ERR wrong number of arguments", "ERR DUMP payload", "ERR Bad data format"];
-        if [Error::SYNTAX, Error::DB_OUT_OF_RANGE, Error::STRING_TOO_LONG].contains(error)
+        let is_library =
+            logged.args[0].eq_ignore_ascii_case(b"FUNCTION") && !error.as_bytes().starts_with(b"ERR Library");
+        if is_library
+            || [Error::SYNTAX, Error::DB_OUT_OF_RANGE, Error::STRING_TOO_LONG].contains(error)
             || beyond_us.iter().any(|start| error.as_bytes().starts_with(start.as_bytes()))
         {
             return Err(text);

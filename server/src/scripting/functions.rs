@@ -49,12 +49,11 @@ impl Scripting {
         self.libraries.iter().map(|library| library.code.clone()).collect()
     }
 
-    /// Makes the libraries those of a snapshot.
-    pub fn load_libraries(&mut self, sources: &[Vec<u8>]) -> std::result::Result<(), Refusal> {
-        self.libraries = Libraries::default();
+    /// Adds the libraries of a snapshot.
+    pub fn add_libraries(&mut self, sources: &[Vec<u8>]) -> std::result::Result<(), Refusal> {
         self.memory.set_limit(Memory::MAX_LIMIT_BYTES);
         let libraries = self.compile(sources, None)?;
-        self.libraries.install(libraries, Conflict::Flush)
+        self.libraries.install(libraries, Conflict::Replace)
     }
 
     fn compile(
@@ -201,12 +200,14 @@ fn restore(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> 
         _ => Error::new("ERR can not read data type"),
     })?;
     let libraries = server.compile_libraries(id, &sources)?;
+    let old_names = server.scripting.libraries.iter().map(|library| library.name.clone());
+    let is_replaced =
+        |name: &String| conflict == Conflict::Flush || libraries.iter().any(|new| new.name == *name);
+    let replaced: Vec<_> = old_names.filter(is_replaced).collect();
     server.scripting.libraries.install(libraries, conflict).map_err(refused)?;
     // Redis 7.0 could not replay a payload that came from a newer server.
-    if conflict == Conflict::Flush {
-        server.log_library_change(&[b"FUNCTION", b"FLUSH"]);
-    }
-    sources.iter().for_each(|code| server.log_library_change(&[b"FUNCTION", b"LOAD", b"REPLACE", code]));
+    replaced.iter().for_each(|name| server.log_library_change(&[b"FUNCTION", b"DELETE", name.as_bytes()]));
+    sources.iter().for_each(|code| server.log_library_change(&[b"FUNCTION", b"LOAD", code]));
     reply.ok();
     Ok(())
 }

@@ -27,7 +27,7 @@ pub fn commands() -> Vec<Row> {
 pub struct Scripting {
     memory: Memory,
     scripts: Scripts,
-    libraries: Libraries,
+    pub libraries: Libraries,
     running: Option<run::Running>,
 }
 

@@ -64,6 +64,7 @@ impl Server {
             if call.is_read_only {
                 return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
             }
+            self.check_disk_health()?;
             if is_out_of_memory {
                 return Err(OUT_OF_MEMORY);
             }
@@ -142,6 +143,7 @@ impl ScriptHost<'_> {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         }
         if flags.contains(Flags::WRITE) && !self.running().has_written {
+            self.server.check_disk_health()?;
             if self.is_out_of_memory && flags.contains(Flags::DENYOOM) {
                 return Err(OUT_OF_MEMORY);
             }
@@ -184,8 +186,9 @@ impl Host for ScriptHost<'_> {
     fn should_stop(&mut self) -> bool {
         let (threshold, request) =
             (Duration::from_millis(self.server.config.busy_reply_threshold), self.request);
+        let is_replayed = self.server.persistence.is_loading();
         let running = self.running();
-        if threshold.is_zero() || running.started_at.elapsed() < threshold {
+        if is_replayed || threshold.is_zero() || running.started_at.elapsed() < threshold {
             return false;
         }
         if running.request.is_none() {
@@ -197,6 +200,9 @@ impl Host for ScriptHost<'_> {
             );
         }
         self.server.interrupt_to_serve();
-        self.running().is_killed
+        // After SHUTDOWN NOSAVE the data must stay as untouchable as it was during the interruption.
+        self.server.is_interrupting = self.server.is_stopping;
+        let yields_to_signal = self.server.signals.is_pending() && !self.running().has_written;
+        self.running().is_killed || yields_to_signal || self.server.is_stopping
     }
 }

@@ -33,6 +33,116 @@ fn a_slow_script_can_be_killed_until_it_writes() {
 }
 
 #[test]
+fn stopping_a_busy_server_keeps_none_of_the_script() {
+    let mut server = start(&["--appendonly", "yes"]);
+    server.client().check("SET before 1 => +OK");
+    let (_runner, mut other) =
+        make_busy(&server, r#"EVAL "redis.call('set', 'half', 1) while true do end" 0"#);
+    other.check("SHUTDOWN => -BUSY… \n SHUTDOWN NOSAVE =>");
+    assert!(server.wait().success());
+    server.start();
+    server.client().check(r#"KEYS * => ["before"]"#);
+
+    let _reader = make_busy(&server, r#"EVAL "while true do end" 0"#);
+    server.stop();
+}
+
+#[test]
+fn a_script_is_logged_as_what_it_did() {
+    let mut server = start(&["--appendonly", "yes"]);
+    let script = "redis.call('set', 'when', redis.call('time')[2], 'ex', 1000)
+        redis.call('select', 1) redis.call('incrbyfloat', 'n', math.random())
+        redis.set_repl(redis.REPL_NONE) redis.call('set', 'scratch', 1) redis.set_repl(redis.REPL_ALL)
+        redis.call('incr', 'last') error('what is done stays done')";
+    let mut client = server.client();
+    client.call(&["EVAL", script, "0"]);
+    let read = |client: &mut Client| {
+        ["GET when", "PEXPIRETIME when", "SELECT 1", "MGET n last"].map(|line| client.run(line))
+    };
+    let written = read(&mut client);
+    assert!(written[3].ends_with(r#", "1"]"#));
+    server.kill();
+
+    let log = std::fs::read_to_string(server.file("appendonlydir/appendonly.aof.1.incr.aof")).unwrap();
+    assert!(
+        log.contains("MULTI")
+            && log.ends_with("EXEC\r\n")
+            && !log.contains("EVAL")
+            && !log.contains("scratch")
+    );
+    for program in [crate::PROGRAM, "redis-server"] {
+        server.command[0] = program.into();
+        server.start();
+        assert_eq!(read(&mut server.client()), written, "{program}");
+        server.kill();
+    }
+}
+
+#[test]
+fn libraries_come_back_from_every_kind_of_file_here_and_in_redis() {
+    let load = |name: &str| {
+        format!(
+            r##"FUNCTION LOAD "#!lua name={name}\nredis.register_function('{name}', function() return 7 end)" => "{name}""##
+        )
+    };
+    for (settings, step) in [
+        ("--appendonly no", "SAVE"),
+        ("--appendonly yes", "PING"),
+        ("--appendonly yes", "BGREWRITEAOF"),
+        ("--appendonly yes --aof-use-rdb-preamble no", "BGREWRITEAOF"),
+    ] {
+        let mut server = start(&settings.split(' ').collect::<Vec<_>>());
+        let mut client = server.client();
+        client.check(&format!(
+            "{} \n {} \n FUNCTION DELETE gone => +OK \n {step} => +…",
+            load("kept"),
+            load("gone")
+        ));
+        client.wait_for_info("aof_rewrite_in_progress:0 aof_rewrite_scheduled:0");
+        client.check(if step == "SAVE" { "DEBUG RELOAD => +OK" } else { "DEBUG LOADAOF => +OK" });
+        for program in [crate::PROGRAM, "redis-server", crate::PROGRAM] {
+            server.client().check("FCALL kept 0 => :7 \n FCALL gone 0 => -ERR Function not found");
+            server.kill();
+            server.command[0] = program.into();
+            server.start();
+        }
+    }
+}
+
+/// Redis 6 and older logged the scripts themselves.
+#[test]
+fn scripts_in_an_old_aof_are_replayed_whatever_the_acl_says() {
+    let mut server = Server::new(
+        crate::PROGRAM,
+        &["--appendonly", "yes", "--user", "default", "on", "nopass", "+ping", "+get", "~*"],
+    );
+    let mut log = Vec::new();
+    pcache_protocol::encode_request(&mut log, &["EVAL", "return redis.call('incr', 'n')", "0"]);
+    let sha = Server::redis(&[]).client().text(r#"SCRIPT LOAD "return redis.call('incr', 'n')""#);
+    pcache_protocol::encode_request(&mut log, &["EVALSHA", &sha, "0"]);
+    std::fs::write(server.file("appendonly.aof"), log).unwrap();
+    server.start();
+    server.client().check(r#"GET n => "2""#);
+}
+
+#[test]
+fn a_script_may_flush_and_may_not_write_to_a_failing_disk() {
+    let server = start(&["--save", "1000 1"]);
+    let mut client = server.client();
+    client.check(r#"EVAL "return redis.call('flushall')" 0 => +OK"#);
+    wait_until("the flush is saved", || server.file("dump.rdb").exists());
+    std::fs::remove_file(server.file("dump.rdb")).unwrap();
+    std::fs::create_dir_all(server.file("dump.rdb/in-the-way")).unwrap();
+    wait_until("a save starts", || client.run("BGSAVE").starts_with('+'));
+    client.wait_for_info("rdb_last_bgsave_status:err");
+    client.check(
+        r##"EVAL "return redis.call('get', 'a')" 0 => nil
+        EVAL "return redis.call('set', 'a', 1)" 0 => -MISCONF…
+        EVAL "#!lua\nreturn 1" 0 => -MISCONF…"##,
+    );
+}
+
+#[test]
 fn a_slow_function_is_described_and_outlives_its_client() {
     let server = start(&[]);
     let load = r##"FUNCTION LOAD "#!lua name=a\nredis.register_function('spin', function() while true do end end)""##;
