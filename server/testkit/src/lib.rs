@@ -1,14 +1,18 @@
 //! Starts real servers for tests, ours or a peer, on loopback, and talks to them. Failures panic.
 
 mod client;
+mod relay;
 mod server;
+mod stores;
 
 use std::time::{Duration, Instant};
 
 pub use client::Client;
 pub use pcache_protocol::Frame;
+pub use relay::{Fault, Relay};
 pub use rustix::process::Signal;
 pub use server::{Server, free_port};
+pub use stores::{Azure, S3};
 
 /// Long enough for a busy two-core machine. Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,7 +1,12 @@
 //! Runs the `pcache` program as a user would. One module a subcommand.
 
+mod archive;
+mod backup;
 mod check_aof;
 mod check_rdb;
+mod restore;
+mod stores;
+mod support;
 
 use std::process::Command;
 
