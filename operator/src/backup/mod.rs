@@ -12,6 +12,8 @@ mod restore;
 mod schedule;
 mod state;
 mod take;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 
 use std::sync::Arc;

@@ -85,10 +85,9 @@ impl Server {
 
     fn open(&self) -> io::Result<TcpStream> {
         let addresses = (self.host.as_str(), self.port).to_socket_addrs()?;
-        let stream = addresses
-            .fold(Err(io::Error::other("the name has no address")), |outcome, address| {
-                outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT))
-            })?;
+        let mut attempts = addresses.map(|address| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
+        let first = attempts.next().ok_or_else(|| io::Error::other("the name has no address"))?;
+        let stream = first.or_else(|error| attempts.find_map(io::Result::ok).ok_or(error))?;
         stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
         stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
         Ok(stream)
