@@ -3,7 +3,8 @@
 SCOPE := --locked --workspace
 WITH_E2E := --features pcache-e2e/cluster
 TARGET_DIR = $(shell cargo metadata --no-deps --format-version 1 | jq -r .target_directory)
-SCRIPTS = $(shell git grep -lE '^\#(!/.*\b(ba)?sh$$| shellcheck shell=)' -- ':!*.md' ':!*.rs')
+SCRIPTS = $(shell grep -rlIE '^.(!/.*\b(ba)?sh$$| shellcheck shell=)' --exclude='*.md' --exclude='*.rs' \
+	--exclude-dir=target --exclude-dir=.git --exclude-dir=node_modules .)
 
 .NOTPARALLEL:
 .PHONY: help setup demo test lint test-fast test-e2e programs

@@ -221,6 +221,8 @@ spec:
             x-kubernetes-validations:
             - message: 'a restore runs once and cannot be changed: create another, with a new name'
               rule: self == oldSelf
+            - message: 'beforeLastFlush undoes this cache''s own flush: for another cache''s, give a time, or bootstrap a new cache'
+              rule: '!self.source.beforeLastFlush || self.onlyIfEmpty || !(has(self.source.cacheName) || has(self.source.cacheNamespace))'
           status:
             description: How far the restore has come.
             properties:

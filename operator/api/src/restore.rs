@@ -83,6 +83,9 @@ pub struct RestoreSource {
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "self == oldSelf",
     "message": "a restore runs once and cannot be changed: create another, with a new name",
+}, {
+    "rule": "!self.source.beforeLastFlush || self.onlyIfEmpty || !(has(self.source.cacheName) || has(self.source.cacheNamespace))",
+    "message": "beforeLastFlush undoes this cache's own flush: for another cache's, give a time, or bootstrap a new cache",
 }]))]
 pub struct CacheRestoreSpec {
     /// The PersistentCache to restore into, in this namespace.

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use jiff::Timestamp;
+use pcache_backup::Reason;
 use pcache_backup::restore::{Replay, Source, Target};
 use serde_json::{Value, json};
 
@@ -135,7 +136,11 @@ fn restore(args: &Args) -> anyhow::Result<(Value, Lines)> {
             // Better to hear of a running server now than after the download.
             target.lock()?;
         }
-        let repository = args.from.as_deref().map(|url| args.store.open(url)).transpose()?;
+        let repository = match args.from.as_deref().map(|url| args.store.open(url)) {
+            // A store that has never been written must not keep a flush from being undone locally.
+            Some(Err(error)) if error.reason == Reason::NotFound && args.source.before_last_flush => None,
+            opened => opened.transpose()?,
+        };
         staged =
             Some(target.stage(repository.as_ref(), &source, &args.settings.replay(), &Steps::default())?);
     }

@@ -54,7 +54,8 @@ impl Chores {
         for timeline in
             repository.timelines()?.iter().filter(|timeline| timeline.owner == self.timeline.owner)
         {
-            if timeline.until < self.horizon && timeline.id != self.timeline.id {
+            // A timeline that began while these chores ran may still be catching up.
+            if timeline.until < self.horizon && timeline.id < self.timeline.id {
                 repository.drop_timeline(timeline)?;
             } else if let Some(base) =
                 repository.bases(timeline)?.iter().rfind(|base| base.time <= self.horizon)

@@ -58,7 +58,7 @@ struct End {
 impl Timeline {
     pub fn begin(owner: &str, now: Timestamp, increment: u64) -> Self {
         let (id, owner) = (new_id(now), owner.to_owned());
-        Self { id, owner, until: Timestamp::UNIX_EPOCH, increment, size_bytes: 0, fingerprint: String::new() }
+        Self { id, owner, until: now, increment, size_bytes: 0, fingerprint: String::new() }
     }
 
     pub fn folder(&self, increment: u64) -> String {

@@ -100,14 +100,25 @@ fn running(step: RestoreStep, message: impl Into<String>) -> Plan {
 
 impl Planner<'_> {
     fn admit(&self) -> Plan {
-        let name = self.cache.name_any();
+        let (name, spec) = (self.cache.name_any(), &self.restore.spec);
         let waiting = |reason, message| State::waiting(&self.restore.metadata, self.now, reason, message);
         // Until the server has a node, the Job might attach the volume to another.
         let has_volume = self.node().is_some() || self.is_stopped();
         let state = match &self.observed.running {
             Some(other) => State::new(Phase::Pending, "Queued", format!("CacheRestore {other} is running")),
-            None if self.destination().is_none() && !self.restore.spec.source.before_last_flush => {
+            None if self.destination().is_none() && !spec.source.before_last_flush => {
                 waiting("NoDestination", format!("give a source.destination, or give {name} a spec.backup"))
+            }
+            // An AOF that was turned off may still lie on the volume, with some earlier flush in it.
+            None if spec.source.before_last_flush
+                && !spec.only_if_empty
+                && !self.cache.spec.persistence.aof.enabled =>
+            {
+                State::new(
+                    Phase::Failed,
+                    reason::AOF_DISABLED,
+                    "undoing a flush needs the AOF: restore a backup instead",
+                )
             }
             None if !has_volume => waiting("CacheUnavailable", format!("the server of {name} has no node")),
             None => return running(Staging, "fetching and checking the data"),

@@ -74,6 +74,12 @@ pub fn plan(cache: &PersistentCache, observed: &Observed, image: &str, now: Time
         Some(source) if cache.awaits_bootstrap() => Some(plan.bootstrap(cache, source, observed)),
         _ => previous.bootstrap.filter(|status| status.phase == Phase::Completed),
     };
+    if cache.awaits_bootstrap()
+        && plan.bootstrap.as_ref().is_some_and(|status| status.phase == Phase::Completed)
+    {
+        // The schedule and the archiver have waited for this, and our own status update does not wake us.
+        plan.wake_within(POLL);
+    }
     let mut status = previous.backup.unwrap_or_default();
     if let Some(spec) = &cache.spec.backup {
         plan.schedule(cache, spec, observed, &mut status, now);
