@@ -26,7 +26,7 @@ lint: setup ## Check formatting, clippy and shell scripts
 	cargo clippy $(SCOPE) $(WITH_E2E) --all-targets -- --deny warnings
 
 test-fast: programs ## Run the unit and integration tests, which need no cluster
-	cargo test $(SCOPE) --no-fail-fast
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} cargo test $(SCOPE) --no-fail-fast
 
 test-e2e: programs ## Run the end-to-end tests on a local cluster
 	PROGRAMS_DIR=$(TARGET_DIR)/debug E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install

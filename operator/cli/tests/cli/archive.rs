@@ -105,7 +105,7 @@ fn each_second_restores_exactly_across_rewrites_and_kills() {
     let archiver = Archiver::start(&store, &server, &[]);
     let mut moments = vec![Moment::after_writing(&server, "first"), Moment::after_writing(&server, "second")];
     // No round is likely to come between this write and the rewrite that deletes its file.
-    server.client().check("RPUSH list just-before => :4");
+    server.client().check("INCR just-before => :1");
     rewrite(&mut server.client());
     moments.push(Moment::after_writing(&server, "after-the-rewrite"));
     moments.last().unwrap().wait_until_archived(&store);
@@ -218,7 +218,8 @@ fn a_store_that_is_down_costs_the_server_no_disk_and_is_caught_up_afterwards() {
     let during = Moment::after_writing(&server, "during-the-outage");
     archiver.wait_for_problem("StoreFailed");
     assert!(archiver.status().unwrap()["recoveryWindows"][0]["until"].is_string());
-    assert_eq!(server.client().info_number("connected_clients"), 1, "the archiver still pins files");
+    // Each attempt asks the store first, so no new connection pins anything.
+    server.client().wait_for_info("connected_clients:1");
 
     relay.set(Fault::None);
     archiver.wait_until_current();

@@ -18,7 +18,7 @@ pub fn new_server(settings: &[&str]) -> Server {
     Server::new(program.to_str().unwrap(), settings)
 }
 
-/// Our server, with `keys` numbered keys and one of each other kind.
+/// Our server, with `keys` numbered keys and four of other kinds.
 pub fn filled_server(settings: &[&str], keys: u32) -> Server {
     let mut server = new_server(settings);
     server.start();
@@ -29,12 +29,12 @@ pub fn filled_server(settings: &[&str], keys: u32) -> Server {
 pub fn fill(client: &mut Client, keys: u32) {
     client.pipeline((0..keys).map(|n| ["SET".into(), format!("key:{n}"), format!("value-{n}")]));
     client.check(
-        "SET expiring soon EXAT 4000000000 => +OK
-         RPUSH list a b c => :3
-         ZADD ranking 1.5 first 2 second => :2
+        r#"SET expiring soon EXAT 4000000000 => +OK
+         XADD events 1-1 kind created => "1-1"
+         SETBIT flags 1000 1 => :0
          SELECT 3 => +OK
          SET elsewhere yes => +OK
-         SELECT 0 => +OK",
+         SELECT 0 => +OK"#,
     );
 }
 
@@ -67,8 +67,7 @@ pub fn contents(server: &Server) -> Contents {
         for key in keys {
             let Frame::Bulk(key) = key else { panic!("a key is a string") };
             let read: &[&[u8]] = match &key[..] {
-                b"list" => &[b"LRANGE", &key, b"0", b"-1"],
-                b"ranking" => &[b"ZRANGE", &key, b"0", b"-1", b"WITHSCORES"],
+                b"events" => &[b"XRANGE", &key, b"-", b"+"],
                 _ => &[b"GET", &key],
             };
             let entry = (client.call(&[b"PEXPIRETIME".as_slice(), &key]), client.call(read));
