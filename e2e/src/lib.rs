@@ -14,7 +14,7 @@ mod wait;
 
 pub use cache::{Cache, condition};
 pub use client::Client;
-pub use cluster::{busybox_image, kubectl, try_kubectl};
+pub use cluster::{busybox_image, is_local, kubectl, try_kubectl};
 pub use keys::{assert_keys, write_keys};
 pub use namespace::Namespace;
 pub use toolbox::Toolbox;

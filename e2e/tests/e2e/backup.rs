@@ -23,15 +23,21 @@ fn a_scheduled_backup_appears_and_stock_redis_starts_from_its_files() {
 
     let resource = format!("cachebackup/{name}");
     let status = wait_ended(&namespace, &resource)["status"].take();
-    assert_eq!((&status["phase"], &status["stored"]["keys"]), (&json!("Completed"), &json!(20_000)), "{status:#}");
-    namespace.wait_for(&cache.resource(), "to name it", |cache| cache["status"]["backup"]["lastBackup"] == *name);
+    assert_eq!(
+        (&status["phase"], &status["stored"]["keys"]),
+        (&json!("Completed"), &json!(20_000)),
+        "{status:#}"
+    );
+    namespace
+        .wait_for(&cache.resource(), "to name it", |cache| cache["status"]["backup"]["lastBackup"] == *name);
     let toolbox = Toolbox::mount(&namespace, "backups");
     let backups = format!("/volume/{}/carts/backups", namespace.name());
     for appendonly in ["no", "yes"] {
         let mut redis = Server::new("redis-server", &["--appendonly", appendonly]);
         toolbox.download(&format!("{backups}/{}", status["stored"]["id"].as_str().unwrap()), &redis.dir());
         redis.start();
-        let mut connection = redis::Client::open(("127.0.0.1", redis.port)).unwrap().get_connection().unwrap();
+        let mut connection =
+            redis::Client::open(("127.0.0.1", redis.port)).unwrap().get_connection().unwrap();
         assert_keys(&mut connection, 0..20_000);
         redis.client().check("DBSIZE => :20000");
     }
@@ -43,7 +49,9 @@ fn a_scheduled_backup_appears_and_stock_redis_starts_from_its_files() {
     assert_eq!(namespace.get("cachebackup/first")["status"]["pruned"], true);
     namespace.delete(&cache.resource());
     assert_eq!(toolbox.sh(&format!("ls {backups}")).trim(), second["status"]["stored"]["id"]);
-    eventually("the Jobs to go", || namespace.list("jobs").first().map_or(Ok(()), |job| Err(job.to_string())));
+    eventually("the Jobs to go", || {
+        namespace.list("jobs").first().map_or(Ok(()), |job| Err(job.to_string()))
+    });
 }
 
 #[test]
@@ -67,14 +75,19 @@ fn a_wrong_credential_and_a_dying_store_fail_with_nothing_pruned_and_the_cache_u
     assert_eq!(uid(&namespace, "pod/carts-0"), pod);
     wait_event(&namespace, "carts", "BackupFailed");
     let status = namespace.wait_for(&cache.resource(), "to tell of the failure", |cache| {
-        cache["status"]["backup"]["lastFailure"].as_str().is_some_and(|failure| failure.starts_with("refused"))
+        cache["status"]["backup"]["lastFailure"]
+            .as_str()
+            .is_some_and(|failure| failure.starts_with("refused"))
     });
     assert_eq!(status["status"]["backup"]["lastBackup"], "good");
     // Only a backup that is still in the store can be pruned by the next.
     bucket.destination(&namespace);
     back_up(&namespace, "carts", "next");
     assert_eq!(namespace.get("cachebackup/good")["status"]["pruned"], true);
-    assert!(!namespace.get("pod/carts-0").to_string().contains("AWS_"), "the server's pod has the credentials");
+    assert!(
+        !namespace.get("pod/carts-0").to_string().contains("AWS_"),
+        "the server's pod has the credentials"
+    );
 }
 
 #[test]
@@ -89,9 +102,15 @@ fn mistakes_are_refused_or_explained() {
         (json!({"backup": {"destination": {"volume": {"claimName": "a"}, "prefix": "a/../.."}}}), "prefix"),
         (json!({"backup": {"destination": volume, "schedule": "0 3 * *"}}), "five cron fields"),
         (json!({"backup": {"destination": volume, "retention": {"last": 0}}}), "retention.last"),
-        (json!({"backup": {"destination": volume, "continuous": true}, "persistence": no_aof}), "archives the AOF"),
+        (
+            json!({"backup": {"destination": volume, "continuous": true}, "persistence": no_aof}),
+            "archives the AOF",
+        ),
         (json!({"bootstrap": {"latest": true}}), "needs a store"),
-        (json!({"bootstrap": {"destination": volume, "latest": true, "backup": "b"}}), "exactly one of backup"),
+        (
+            json!({"bootstrap": {"destination": volume, "latest": true, "backup": "b"}}),
+            "exactly one of backup",
+        ),
         (json!({"bootstrap": {"destination": volume, "time": "yesterday"}}), "date-time"),
     ] {
         let refusal = namespace.try_apply(Cache::manifest("carts", spec)).unwrap_err();
@@ -104,6 +123,8 @@ fn mistakes_are_refused_or_explained() {
     cache.patch_spec(json!({"backup": {"schedule": null}}));
     crate::stores::create(&namespace, "CacheBackup", "stuck", json!({"cacheName": "carts"}));
     namespace.wait_for("cachebackup/stuck", "to name the missing claim", |backup| {
-        condition(backup, "Reconciling")["message"].as_str().is_some_and(|cause| cause.contains("\"absent\" not found"))
+        condition(backup, "Reconciling")["message"]
+            .as_str()
+            .is_some_and(|cause| cause.contains("\"absent\" not found"))
     });
 }

@@ -2,10 +2,13 @@
 
 mod admission;
 mod aof;
+mod backup;
 mod changes;
 mod chart;
 mod cluster;
 mod data;
 mod memory;
 mod password;
+mod restore;
+mod stores;
 mod support;

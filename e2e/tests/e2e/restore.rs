@@ -5,7 +5,9 @@ use std::process::Command;
 use pcache_e2e::{Cache, Client, Namespace, Toolbox, assert_keys, eventually, operator, write_keys};
 use serde_json::{Value, json};
 
-use crate::stores::{Bucket, assert_completed, assert_failed, back_up, create, on_volume, restore, wait_ended};
+use crate::stores::{
+    Bucket, assert_completed, assert_failed, back_up, create, on_volume, restore, wait_ended,
+};
 use crate::support::{Writer, small, uid, wait_gone, wait_stalled};
 
 #[track_caller]
@@ -41,7 +43,13 @@ fn a_backup_taken_under_writes_outlives_its_namespace_and_starts_a_cache_elsewhe
     let Some(bucket) = Bucket::start() else { return };
     let identity = output_of(&mut Command::new("age-keygen"));
     let destination = |namespace: &Namespace| {
-        namespace.kubectl(&["create", "secret", "generic", "key", &format!("--from-literal=identity={identity}")]);
+        namespace.kubectl(&[
+            "create",
+            "secret",
+            "generic",
+            "key",
+            &format!("--from-literal=identity={identity}"),
+        ]);
         let mut destination = bucket.destination(namespace);
         destination["encryption"] = json!({"secretName": "key"});
         destination
@@ -57,8 +65,7 @@ fn a_backup_taken_under_writes_outlives_its_namespace_and_starts_a_cache_elsewhe
     old.delete(&format!("namespace/{}", old.name()));
 
     let new = Namespace::new("elsewhere");
-    let source =
-        json!({"backup": "typo", "destination": destination(&new), "cacheName": "carts", "cacheNamespace": old.name()});
+    let source = json!({"backup": "typo", "destination": destination(&new), "cacheName": "carts", "cacheNamespace": old.name()});
     let cache = Cache::apply(&new, "copy", small(json!({"bootstrap": source})));
     assert!(wait_stalled(&new, &cache, "BootstrapFailed").contains("no complete backup named typo"));
     assert!(new.try_get("pod/copy-0").is_err(), "the server started without its data");
@@ -133,7 +140,8 @@ fn a_bad_source_fails_with_its_cause_and_the_running_cache_is_untouched() {
 #[test]
 fn a_restore_resumes_after_the_operator_dies_and_runs_only_once() {
     let namespace = Namespace::new("restore-once");
-    let spec = json!({"backup": {"destination": on_volume(&namespace)}, "persistence": {"aof": {"enabled": false}}});
+    let spec =
+        json!({"backup": {"destination": on_volume(&namespace)}, "persistence": {"aof": {"enabled": false}}});
     let cache = Cache::create(&namespace, "carts", small(spec));
     write_keys(&mut cache.client().connection, 0..1000);
     assert_completed(&back_up(&namespace, "carts", "wanted"));
@@ -141,7 +149,9 @@ fn a_restore_resumes_after_the_operator_dies_and_runs_only_once() {
 
     let spec = json!({"cacheName": "carts", "source": {"backup": "wanted"}});
     create(&namespace, "CacheRestore", "undo", spec.clone());
-    namespace.wait_for("cacherestore/undo", "to be past staging", |restore| restore["status"]["staged"].is_object());
+    namespace.wait_for("cacherestore/undo", "to be past staging", |restore| {
+        restore["status"]["staged"].is_object()
+    });
     drop(operator::stop());
     assert_completed(&wait_ended(&namespace, "cacherestore/undo"));
     assert_only_keys(&cache, 1000);

@@ -34,20 +34,27 @@ impl Bucket {
 
     /// Applies the Secret `s3`, and returns the bucket as a destination.
     pub fn destination(&self, namespace: &Namespace) -> Value {
-        let data: Map<_, _> = S3::CREDENTIALS.iter().map(|&(key, value)| (key.into(), value.into())).collect();
-        namespace.apply(json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "s3"}, "stringData": data}));
+        let data: Map<_, _> =
+            S3::CREDENTIALS.iter().map(|&(key, value)| (key.into(), value.into())).collect();
+        namespace.apply(
+            json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "s3"}, "stringData": data}),
+        );
         json!({"s3": {"bucket": "backups", "endpoint": self.relay.url(), "secretName": "s3"}, "prefix": "tests"})
     }
 }
 
 #[track_caller]
 pub fn create(namespace: &Namespace, kind: &str, name: &str, spec: Value) {
-    namespace.apply(json!({"apiVersion": "pcache.dev/v1", "kind": kind, "metadata": {"name": name}, "spec": spec}));
+    namespace.apply(
+        json!({"apiVersion": "pcache.dev/v1", "kind": kind, "metadata": {"name": name}, "spec": spec}),
+    );
 }
 
 #[track_caller]
 pub fn wait_ended(namespace: &Namespace, resource: &str) -> Value {
-    namespace.wait_for(resource, "to end", |object| ["Completed", "Failed"].iter().any(|end| object["status"]["phase"] == *end))
+    namespace.wait_for(resource, "to end", |object| {
+        ["Completed", "Failed"].iter().any(|end| object["status"]["phase"] == *end)
+    })
 }
 
 /// Returns the CacheBackup once it has ended.
@@ -73,5 +80,8 @@ pub fn assert_completed(object: &Value) {
 pub fn assert_failed(object: &Value, reason: &str, cause: &str) {
     let stalled = condition(object, "Stalled");
     let names_the_cause = stalled["message"].as_str().is_some_and(|message| message.contains(cause));
-    assert!(object["status"]["phase"] == "Failed" && stalled["reason"] == reason && names_the_cause, "{object:#}");
+    assert!(
+        object["status"]["phase"] == "Failed" && stalled["reason"] == reason && names_the_cause,
+        "{object:#}"
+    );
 }
