@@ -8,6 +8,7 @@ mod bitmaps;
 mod context;
 mod effects;
 mod error;
+mod geo;
 mod hyperloglog;
 mod keys;
 mod log;
@@ -37,6 +38,7 @@ pub type Handler = fn(&mut Context, Args, &mut Reply) -> Result;
 pub fn data_commands() -> Vec<Command<Handler>> {
     let mut commands = Vec::new();
     commands.extend(bitmaps::commands());
+    commands.extend(geo::commands());
     commands.extend(hyperloglog::commands());
     commands.extend(streams::commands());
     commands.extend(keys::commands());
