@@ -73,7 +73,7 @@ impl Replayer {
                 let command = server
                     .commands
                     .find_by_true_name(args)
-                    .filter(|command| !command.spec.flags.contains(Flags::ADMIN))?;
+                    .filter(|command| command.spec.flags & (Flags::ADMIN | Flags::WRITE) != Flags::ADMIN)?;
                 if command.subcommands.is_empty() && command.sub_name().is_none() {
                     let (name, cached) = last.get_or_insert((Vec::new(), command));
                     args[0].clone_into(name);
@@ -103,7 +103,8 @@ impl Replayer {
     #[cold]
     fn judge_failure(&mut self, logged: aof::Command<'_>, error: &Error) -> Result<(), String> {
         let text = describe(logged, &format!("failed: {error}"));
-        let beyond_us = ["ERR wrong number of arguments", "ERR DUMP payload", "ERR Bad data format"];
+        let beyond_us =
+            ["ERR wrong number of arguments", "ERR DUMP payload", "ERR Bad data format", "ERR bit offset"];
         let is_library =
             logged.args[0].eq_ignore_ascii_case(b"FUNCTION") && !error.as_bytes().starts_with(b"ERR Library");
         if is_library
