@@ -297,6 +297,14 @@ impl<'a> Context<'a> {
         };
     }
 
+    /// The same for a value that comes from elsewhere. The key is announced as new even if it was there.
+    pub(crate) fn recreate(&mut self, key: &[u8], kind: Kind, value: Value, meta: Meta) {
+        if self.peek(key).is_some() {
+            self.notify(key, KeyspaceEvents::NEW, "new");
+        }
+        self.put(key, kind, value, meta);
+    }
+
     /// Stores a command's result as the STORE commands do: with no expiry, or by deleting the key if it is empty.
     /// Records the change.
     pub fn store_result<T: Type>(

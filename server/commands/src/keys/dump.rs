@@ -89,7 +89,7 @@ fn restore(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
         return Ok(());
     }
     let access = cx.clock().restored(options.idle_seconds, options.frequency);
-    cx.put(key, kind, value, Meta { expires_at, access });
+    cx.recreate(key, kind, value, Meta { expires_at, access });
     cx.changed(key, KeyspaceEvents::GENERIC, "restore", 1);
 
     // Redis 7.0 would skip a newer payload in silence when it replays our log.

@@ -123,7 +123,7 @@ fn transfer(
 ) {
     let slot = cx.peek(key).expect("the caller found the key");
     let (kind, value, meta) = cx.db_mut().take(slot);
-    cx.in_db(db, |cx| cx.put(new_key, kind, value, meta));
+    cx.in_db(db, |cx| cx.recreate(new_key, kind, value, meta));
     cx.changed(key, KeyspaceEvents::GENERIC, from_event, 1);
     cx.store.effects.record(db, new_key, KeyspaceEvents::GENERIC, to_event, crate::Change::Modified);
 }
@@ -147,7 +147,7 @@ fn copy(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
         let (kind, value, meta) =
             (entry.kind(), entry.value().to_value(), Meta { access: cx.clock().fresh(), ..entry.meta() });
         cx.in_db(target, |cx| {
-            cx.put(new_key, kind, value, meta);
+            cx.recreate(new_key, kind, value, meta);
             cx.changed(new_key, KeyspaceEvents::GENERIC, "copy_to", 1);
         });
     }
