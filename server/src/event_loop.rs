@@ -24,7 +24,11 @@ impl Server {
         let mut events = Events::with_capacity(1024);
         let (mut next_tick, mut next_upkeep) = (Instant::now(), Instant::now());
         while !self.is_stopping {
-            let deadlines = [self.blocking.next_deadline(), self.persistence.next_deadline()];
+            let deadlines = [
+                self.blocking.next_deadline(),
+                self.persistence.next_deadline(),
+                self.memory.guard.next_deadline(),
+            ];
             let wake_at = deadlines.into_iter().flatten().chain([next_tick, next_upkeep]).min();
             self.read_sockets(&mut events, wake_at)?;
             if self.is_interrupting {
@@ -43,6 +47,7 @@ impl Server {
             }
             self.obey_signal();
             self.persist();
+            self.guard_memory();
             self.send_replies();
         }
         Ok(())
@@ -79,7 +84,7 @@ impl Server {
         }
         for event in events.iter() {
             match event.token() {
-                WAKER => {}
+                WAKER => self.answer_scrapes(),
                 LISTENERS => self.accept_clients(),
                 token => self.clients.note_readiness(ClientId::from(token), event),
             }
@@ -98,6 +103,7 @@ impl Server {
         self.end_pause_if_due();
         self.check_clients();
         self.measure_memory();
+        self.refresh_memory_limit();
         self.tick_persistence();
         self.stats.sample_rates(self.clock.now);
         self.limit_tracking_table();

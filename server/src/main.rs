@@ -17,6 +17,7 @@ mod event_loop;
 mod expiry;
 mod key_events;
 mod memory;
+mod metrics;
 mod net;
 mod persistence;
 mod process;

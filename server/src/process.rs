@@ -94,3 +94,13 @@ pub fn make_room_for(clients: usize) -> usize {
     };
     (allowed as usize).saturating_sub(RESERVED_FILES).max(1)
 }
+
+/// Numeric fields of /proc/self/stat, numbered as in proc(5).
+pub fn status_fields<const N: usize>(numbers: [usize; N]) -> Option<[u64; N]> {
+    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
+    // The second field is the program's name, which may hold anything.
+    let fields: Vec<&str> = stat.rsplit_once(')')?.1.split_whitespace().collect();
+    let values: Option<Vec<u64>> =
+        numbers.iter().map(|number| fields.get(number - 3)?.parse().ok()).collect();
+    values?.try_into().ok()
+}

@@ -17,6 +17,7 @@ use crate::diagnosis::{Latency, Slowlog, Stats};
 use crate::dispatch::{Pause, Registry};
 use crate::event_loop::WAKER;
 use crate::memory::Memory;
+use crate::metrics::Scrapes;
 use crate::net::Listeners;
 use crate::persistence::Persistence;
 use crate::process::{self, Signals};
@@ -58,6 +59,7 @@ pub struct Server {
     pub stats: Stats,
     pub slowlog: Slowlog,
     pub latency: Latency,
+    pub scrapes: Scrapes,
 }
 
 impl Server {
@@ -72,6 +74,7 @@ impl Server {
         let poll = Poll::new().context("cannot create the event loop")?;
         let (waker, clock) = (Arc::new(Waker::new(poll.registry(), WAKER)?), Clock::start());
         let mut server = Self {
+            scrapes: Scrapes::listen(&config, &waker)?,
             persistence: Persistence::new(&config, waker, clock.now_ms),
             store: Store::new(Keyspace::new(config.databases), fastrand::u64(..)),
             clock,
@@ -100,6 +103,7 @@ impl Server {
             config,
         };
         server.update_observed();
+        server.refresh_memory_limit();
         Ok(server)
     }
 
@@ -109,7 +113,7 @@ impl Server {
         let mut cx = Context::new(&mut self.store, &self.config, db, self.clock.now_ms);
         if self.persistence.is_loading() {
             cx.expired = Expired::Keep;
-        } else if self.pause.is_some() {
+        } else if self.pause.is_some() || self.memory.guard.is_holding() {
             cx.expired = Expired::Hide;
         }
         cx

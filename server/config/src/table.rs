@@ -153,6 +153,8 @@ settings! {
         latency_monitor_threshold: u64 = "0", Int(0, I64), LIVE;
         /// Keep a histogram of each command's latency.
         latency_tracking: bool = "yes", YesNo, LIVE;
+        /// Serve Prometheus metrics at /metrics on this port, without a password. 0 is off. Not in Redis.
+        metrics_port: u16 = "0", Int(0, 65535), FIXED;
     }
     "Security" {
         /// The default user's password. Empty means that none is needed.

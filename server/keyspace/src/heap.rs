@@ -20,10 +20,14 @@ impl Heap {
         id
     }
 
+    pub fn is_unused(&self) -> bool {
+        self.vacant.len() == self.values.len()
+    }
+
     pub fn remove(&mut self, id: HeapId) -> Value {
         let value = std::mem::take(self.get_mut(id));
         self.vacant.push(id);
-        if self.vacant.len() == self.values.len() && self.values.len() > 64 {
+        if self.is_unused() && self.values.len() > 64 {
             *self = Self::default();
         }
         value

@@ -17,7 +17,7 @@ mod value;
 
 pub use access::{Access, AccessClock, Tracking};
 pub use collections::{
-    Builder, Built, Element, End, Field, Hash, HashView, Limit, Limits, List, ListView, Set, SetView,
+    Builder, Built, Element, End, Field, Hash, HashView, Limit, Limits, List, ListView, Piece, Set, SetView,
     SortedSet, SortedSetView,
 };
 pub use db::{Db, Meta, Slot, Sweep};

@@ -45,18 +45,10 @@ impl Region {
 
     /// Gives whole pages back to the kernel. They read as zeros afterwards.
     pub fn release(&mut self, pages: Range<usize>) {
-        release_pages_in(&mut self[pages]);
+        let pages = &mut self[pages];
+        // SAFETY: the range is ours and borrowed mutably, and zeros are valid bytes. A failure only keeps memory.
+        let _ = unsafe { mm::madvise(pages.as_mut_ptr().cast(), pages.len(), Advice::LinuxDontNeed) };
     }
-}
-
-/// Gives the whole pages inside `bytes` back to the kernel. They read as zeros afterwards.
-pub(crate) fn release_pages_in(bytes: &mut [u8]) {
-    let page_bytes = rustix::param::page_size();
-    let skipped = bytes.as_ptr().align_offset(page_bytes);
-    let Some(aligned) = bytes.get_mut(skipped..) else { return };
-    let len = aligned.len() - aligned.len() % page_bytes;
-    // SAFETY: the range is borrowed mutably, and zeros are valid bytes. A failure only keeps memory.
-    let _ = unsafe { mm::madvise(aligned.as_mut_ptr().cast(), len, Advice::LinuxDontNeed) };
 }
 
 impl Deref for Region {

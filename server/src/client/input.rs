@@ -48,10 +48,17 @@ impl Server {
         if input.is_empty() {
             input = std::mem::take(&mut self.clients.spare_input);
         }
+        let awaits_drain = self.must_drain_first(id);
+        self.clients[id].awaits_drain = awaits_drain;
         let received = self.receive(id, &mut input);
-        let (used, has_more) = self.with_reply(id, |server, reply| server.run_input(id, &input, reply));
+        let (used, has_more) = if awaits_drain {
+            (0, false)
+        } else {
+            self.with_reply(id, |server, reply| server.run_input(id, &input, reply))
+        };
         self.keep_input(id, input, used);
         match received {
+            Received::End if awaits_drain => {}
             _ if has_more => self.clients.queue_to_run(id),
             Received::Part => self.clients.queue_to_run(id),
             // More may have come while a slow script of its own let others in.
@@ -70,6 +77,7 @@ impl Server {
         let client = &mut self.clients[id];
         // Requests that were left for this turn come first, or the buffer would grow with each.
         let has_backlog = matches!(client.state, State::Ready)
+            && !client.awaits_drain
             && input.len() > READ_BYTES
             && !client.parser.is_inside_request();
         let Some(connection) = client.connection.as_mut().filter(|_| client.may_have_input && !has_backlog)
@@ -110,6 +118,7 @@ impl Server {
             self.stats.query_buffer_disconnections += 1;
             self.close(id);
         }
+        self.count_client_memory(id);
     }
 
     /// How many bytes were used, and whether whole requests are left that could run now.

@@ -31,6 +31,9 @@ impl Server {
             let _ = connection.send(refusal.as_bytes());
             return;
         }
+        if let Some(limit) = self.memory.guard.limit_bytes {
+            connection.limit_kernel_buffers(limit);
+        }
         verbose!("Accepted {}", connection.peer);
         let id = self.clients.add(None, self.clock.now);
         let registered = connection.register(self.poll.registry(), Token(id.0));
@@ -70,6 +73,7 @@ impl Server {
     fn leave(&mut self, id: ClientId, state: State) {
         self.stop_waiting(id);
         self.clients[id].state = state;
+        self.count_client_memory(id);
         self.clients.queue_to_send(id);
     }
 

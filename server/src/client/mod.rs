@@ -2,6 +2,7 @@
 //!
 //! A client is freed only between commands, after every table has let go of it. Until then its id stays valid.
 
+mod budget;
 mod input;
 mod lifecycle;
 mod output;
@@ -98,6 +99,10 @@ pub struct Client {
     input: Vec<u8>,
     parser: RequestParser,
     may_have_input: bool,
+    /// Its requests wait until it has read more of its replies.
+    awaits_drain: bool,
+    /// Its part of [`Clients::counted_bytes`].
+    counted_bytes: usize,
     /// Its buffers are on the stack of the code that runs its command.
     is_running: bool,
     is_queued_to_run: bool,
@@ -139,6 +144,8 @@ pub struct Clients {
     /// Lent to whoever is being read, so that an idle client needs no buffer.
     spare_input: Vec<u8>,
     check_cursor: u64,
+    /// The memory of the clients that could be closed to save it.
+    counted_bytes: usize,
 }
 
 impl Clients {
@@ -168,6 +175,8 @@ impl Clients {
             input: Vec::new(),
             parser: RequestParser::default(),
             may_have_input: false,
+            awaits_drain: false,
+            counted_bytes: 0,
             is_running: false,
             is_queued_to_run: false,
             is_queued_to_send: false,
@@ -178,6 +187,7 @@ impl Clients {
     fn remove(&mut self, id: ClientId) -> Box<Client> {
         let client = self.slots[id.0].take().expect("a client is removed once");
         self.by_serial.remove(&client.serial);
+        self.counted_bytes -= client.counted_bytes;
         self.vacant.push(id);
         client
     }

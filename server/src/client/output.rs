@@ -166,6 +166,7 @@ impl Server {
             self.stats.output_buffer_disconnections += 1;
             self.close(id);
         }
+        self.count_client_memory(id);
     }
 
     /// Releases the replies of every write logged before `log_offset`.
@@ -221,10 +222,15 @@ impl Server {
             }
         }
         if is_closed || (matches!(client.state, State::Leaving) && output.unsent_bytes() == 0) {
-            self.free(id);
-        } else if !output.holds.is_empty() && !std::mem::replace(&mut output.is_in_held_list, true) {
+            return self.free(id);
+        }
+        if !output.holds.is_empty() && !std::mem::replace(&mut output.is_in_held_list, true) {
             self.clients.held.push(id);
         }
+        if self.clients[id].awaits_drain && !self.must_drain_first(id) {
+            self.clients.queue_to_run(id);
+        }
+        self.count_client_memory(id);
     }
 }
 

@@ -77,6 +77,7 @@ impl Server {
         self.follow_data_dir().map_err(|reason| failed("dir", reason))?;
         crate::log::set_level(self.config.loglevel);
         self.update_observed();
+        self.refresh_memory_limit();
         Ok(())
     }
 }
@@ -91,6 +92,7 @@ fn rewrite(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Resu
 fn resetstat(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Result {
     server.stats = Stats::new(server.commands.len());
     server.store.effects.stats = Default::default();
+    server.memory.guard.totals = Default::default();
     reply.ok();
     Ok(())
 }

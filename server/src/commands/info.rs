@@ -57,16 +57,23 @@ fn info(server: &mut Server, _: ClientId, args: Args, reply: &mut Reply) -> Resu
     let is_named = |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
     let (wants_all, wants_default) =
         (is_named("all") || is_named("everything"), args.len() == 1 || is_named("default"));
-    let mut sections = Vec::new();
-    for &(title, is_default, write) in SECTIONS {
-        if wants_all || (wants_default && is_default) || is_named(title) {
-            let mut fields = Fields(format!("# {title}\r\n"));
-            write(server, &mut fields);
-            sections.push(fields.0);
-        }
-    }
-    reply.verbatim(*b"txt", sections.join("\r\n").as_bytes());
+    let text =
+        server.info_text(|title, is_default| wants_all || (wants_default && is_default) || is_named(title));
+    reply.verbatim(*b"txt", text.as_bytes());
     Ok(())
+}
+
+impl Server {
+    /// `is_wanted` is given each section's title, and whether it is shown without being asked for.
+    pub fn info_text(&mut self, is_wanted: impl Fn(&str, bool) -> bool) -> String {
+        let wanted = SECTIONS.iter().filter(|&&(title, is_default, _)| is_wanted(title, is_default));
+        let sections = wanted.map(|(title, _, write)| {
+            let mut fields = Fields(format!("# {title}\r\n"));
+            write(self, &mut fields);
+            fields.0
+        });
+        Vec::from_iter(sections).join("\r\n")
+    }
 }
 
 fn about_server(server: &mut Server, fields: &mut Fields) {
@@ -134,6 +141,7 @@ fn stats(server: &mut Server, fields: &mut Fields) {
     fields.add("expired_keys", keys.expired_keys);
     fields.add("expired_subkeys", keys.expired_fields);
     fields.add("evicted_keys", stats.evicted_keys);
+    fields.add("evicted_clients", stats.evicted_clients);
     fields.add("keyspace_hits", keys.hits);
     fields.add("keyspace_misses", keys.misses);
     fields.add("pubsub_channels", server.pubsub.of(Kind::Channel).len());
@@ -156,15 +164,7 @@ fn replication(_: &mut Server, fields: &mut Fields) {
 }
 
 fn cpu(_: &mut Server, fields: &mut Fields) {
-    // The times follow the program's name, which may hold spaces, as the 12th to 15th fields.
-    let stat = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
-    let ticks = stat
-        .rsplit_once(") ")
-        .unwrap_or_default()
-        .1
-        .split(' ')
-        .skip(11)
-        .map_while(|ticks| ticks.parse::<f64>().ok());
+    let ticks = crate::process::status_fields([14, 15, 16, 17]).unwrap_or_default().map(|ticks| ticks as f64);
     for (name, ticks) in ["user", "sys", "user_children", "sys_children"].into_iter().zip(ticks) {
         fields.add(
             format_args!("used_cpu_{name}"),

@@ -19,6 +19,7 @@ pub struct Stats {
     pub query_buffer_disconnections: u64,
     pub output_buffer_disconnections: u64,
     pub evicted_keys: u64,
+    pub evicted_clients: u64,
     pub forks: u64,
     pub latest_fork: Duration,
     pub error_replies: u64,

@@ -7,6 +7,7 @@ use pcache_commands::{Args, Error, Result};
 
 use super::{Command, Run};
 use crate::client::ClientId;
+use crate::memory::Response;
 use crate::persistence::LOADING;
 use crate::server::Server;
 
@@ -72,8 +73,16 @@ impl Server {
         {
             return Verdict::Postpone;
         }
+        // PUBLISH is neither a write nor a script, and goes on like a read.
+        let is_weighed = may_write && !is_queued && !flags.contains(Flags::PUBSUB);
+        let response = if is_weighed { self.weigh_write(id, args) } else { Response::Allow };
+        if matches!(response, Response::HoldWriters | Response::CancelChild) {
+            return Verdict::Postpone;
+        }
         // A queued command takes memory whatever it is.
-        if (flags.contains(Flags::DENYOOM) || is_queued) && !self.make_room() {
+        if (flags.contains(Flags::DENYOOM) || is_queued)
+            && (response == Response::RefuseGrowth || !self.make_room())
+        {
             return Verdict::Refuse(OUT_OF_MEMORY);
         }
         if is_queued { Verdict::Queue(command) } else { Verdict::Run(command) }
@@ -146,7 +155,10 @@ impl Server {
 
     /// Whether the server may change the data by itself, as expiry and eviction do.
     pub fn may_write_unasked(&self) -> bool {
-        self.pause.is_none() && !self.is_interrupting && !self.persistence.is_loading()
+        self.pause.is_none()
+            && !self.is_interrupting
+            && !self.persistence.is_loading()
+            && !self.memory.guard.is_holding()
     }
 
     pub fn end_pause_if_due(&mut self) {

@@ -6,7 +6,7 @@ mod registry;
 use std::time::Instant;
 
 use pcache_commands::table::Flags;
-use pcache_commands::{Args, Error, Result, Wait};
+use pcache_commands::{Args, Error, Expired, Result, Wait};
 use pcache_protocol::Reply;
 
 use crate::client::{ClientId, Replies, State};
@@ -152,6 +152,10 @@ impl Server {
                 let (db, touches) = (session.db, !session.no_touch);
                 let mut cx = self.context(db);
                 (cx.touches, cx.can_block) = (touches, caller == Caller::Client);
+                // A transaction can pause writes and then write. That must not find a hidden key in its way.
+                if cx.expired == Expired::Hide && command.spec.flags.contains(Flags::WRITE) {
+                    cx.expired = Expired::Delete;
+                }
                 (cx.call(handler, args, reply), cx.wait)
             }
             Run::Server(handler) => {

@@ -7,6 +7,11 @@ use tikv_jemalloc_ctl::{background_thread, epoch, stats};
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
+/// One arena, since one thread does nearly all the allocating, and free pages returned within a second.
+// SAFETY: jemalloc reads this symbol as a C string, and nothing else defines it strongly.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static SETTINGS: &[u8; 30] = b"narenas:1,dirty_decay_ms:1000\0";
+
 #[derive(Clone, Copy, Default)]
 pub struct AllocatorStats {
     pub allocated_bytes: usize,
@@ -60,10 +65,11 @@ impl Allocator {
         unsafe { self.own_allocated.get().wrapping_sub(self.own_freed.get()) }
     }
 
+    /// Counts whole pages, so that the holes in them take from the data's share rather than from the headroom.
     #[inline]
-    pub fn allocated_bytes(&self) -> usize {
+    pub fn used_bytes(&self) -> usize {
         self.last_read
-            .allocated_bytes
+            .active_bytes
             .saturating_add_signed(self.own_net().wrapping_sub(self.own_net_at_read) as isize)
     }
 }

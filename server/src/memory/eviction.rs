@@ -6,8 +6,12 @@ use pcache_commands::access_clock;
 use pcache_config::{KeyspaceEvents, MaxmemoryPolicy};
 use pcache_keyspace::{Scope, Victim};
 
+use super::pressure::reserve_bytes;
 use crate::event_loop::SLICE;
 use crate::server::Server;
+
+/// Half of what one step of compaction returns.
+const COMPACT_EVERY_BYTES: usize = 32 * 1024;
 
 #[derive(PartialEq, Eq)]
 enum Eviction {
@@ -29,9 +33,20 @@ fn choice(policy: MaxmemoryPolicy) -> Option<(Scope, Victim)> {
 }
 
 impl Server {
+    /// `maxmemory`, unless that is so close to the memory limit that the guard would refuse writes first.
+    #[inline]
+    fn data_limit_bytes(&self) -> usize {
+        let below_guard = self
+            .memory
+            .guard
+            .limit_bytes
+            .map_or(u64::MAX, |limit| limit.saturating_sub(2 * reserve_bytes(limit)));
+        self.config.maxmemory.min(below_guard) as usize
+    }
+
     #[inline]
     pub fn is_over_maxmemory(&self) -> bool {
-        self.config.maxmemory > 0 && self.used_memory() as u64 > self.config.maxmemory
+        self.config.maxmemory > 0 && self.used_memory() > self.data_limit_bytes()
     }
 
     /// Call before a command that may use more memory. False if it must be refused.
@@ -45,13 +60,8 @@ impl Server {
     }
 
     fn evict(&mut self, deadline: Instant) -> Eviction {
-        // Memory that is on its way out must not cost a key or a write.
-        self.free_garbage();
-        if self.memory.freed_at_read < self.memory.freer.sent() {
-            self.memory.freer.wait();
-            self.measure_memory();
-        }
-        let mut excess = self.used_memory().saturating_sub(self.config.maxmemory as usize);
+        self.finish_freeing();
+        let mut excess = self.used_memory().saturating_sub(self.data_limit_bytes());
         let choice = choice(self.config.maxmemory_policy).filter(|_| self.may_write_unasked());
         let clock = access_clock(&self.config, self.clock.now_ms);
         for evicted in 1.. {
@@ -64,10 +74,17 @@ impl Server {
             });
             let Some((db, slot)) = chosen else { return Eviction::OutOfKeys };
             // Counted from the key, since the DEL in the log would hide the gain from a new measurement.
-            excess = excess.saturating_sub(store.keyspace.dbs[db].size_bytes(slot));
+            let size_bytes = store.keyspace.dbs[db].size_bytes(slot);
+            excess = excess.saturating_sub(size_bytes);
             self.context(db).drop_key(slot, KeyspaceEvents::EVICTED, "evicted");
             self.stats.evicted_keys += 1;
             self.settle(None);
+            self.memory.evicted_bytes += size_bytes;
+            // When sizes shift, new values do not fit the holes that eviction leaves, so those go at the same pace.
+            if self.memory.evicted_bytes >= COMPACT_EVERY_BYTES {
+                self.memory.evicted_bytes = 0;
+                self.store.keyspace.dbs[db].compact();
+            }
             if evicted % 16 == 0 && Instant::now() >= deadline {
                 return Eviction::OutOfTime;
             }

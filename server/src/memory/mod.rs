@@ -1,8 +1,12 @@
 //! How much memory the server uses, and keeping that within `maxmemory`.
 
 mod allocator;
+mod cgroup;
 mod eviction;
 mod freer;
+mod guard;
+mod meter;
+mod pressure;
 mod report;
 
 use std::time::Instant;
@@ -12,15 +16,22 @@ use pcache_keyspace::{Db, Evictor};
 use crate::server::Server;
 use allocator::Allocator;
 use freer::Freer;
+use guard::Guard;
 
+pub use allocator::purge;
+pub use meter::ChildPages;
+pub use pressure::Response;
 pub use report::{commands, info};
 
 pub struct Memory {
     allocator: Allocator,
+    pub guard: Guard,
     pub freer: Freer,
     /// How much of the freer's work the allocator's last reading includes.
     freed_at_read: u64,
     evictor: Evictor,
+    /// Evicted since the arenas were last compacted.
+    evicted_bytes: usize,
     startup_bytes: usize,
     peak_bytes: usize,
 }
@@ -28,9 +39,11 @@ pub struct Memory {
 impl Memory {
     pub fn start() -> Self {
         let allocator = Allocator::start();
-        let startup_bytes = allocator.allocated_bytes();
+        let startup_bytes = allocator.used_bytes();
         Self {
             allocator,
+            guard: Guard::new(),
+            evicted_bytes: 0,
             freer: Freer::start(),
             freed_at_read: 0,
             evictor: Evictor::default(),
@@ -44,7 +57,7 @@ impl Server {
     /// What `maxmemory` limits: the data, and every buffer and table.
     #[inline]
     pub fn used_memory(&self) -> usize {
-        self.memory.allocator.allocated_bytes()
+        self.memory.allocator.used_bytes()
             + self.store.keyspace.dbs.iter().map(Db::arena_used_bytes).sum::<usize>()
     }
 
@@ -64,9 +77,11 @@ impl Server {
     /// Evicts what is over the limit and returns unused memory, until `deadline`. True if more is waiting.
     pub fn tidy_memory(&mut self, deadline: Instant) -> bool {
         self.free_garbage();
-        if self.evict_in_background(deadline) {
-            return true;
-        }
+        self.evict_in_background(deadline) || self.compact(deadline)
+    }
+
+    /// Returns the arenas' holes to the kernel, until `deadline`. True if there are more.
+    fn compact(&mut self, deadline: Instant) -> bool {
         for db in &mut self.store.keyspace.dbs {
             while db.compact() {
                 if Instant::now() >= deadline {
@@ -75,5 +90,29 @@ impl Server {
             }
         }
         false
+    }
+
+    /// Gives back what it can by `deadline` without losing a key. Returns about how much more is to come.
+    fn reclaim(&mut self, deadline: Instant) -> u64 {
+        self.finish_freeing();
+        allocator::purge();
+        if !self.compact(deadline) {
+            return 0;
+        }
+        self.store
+            .keyspace
+            .dbs
+            .iter()
+            .map(|db| (db.arena_footprint_bytes() - db.arena_used_bytes()) as u64)
+            .sum()
+    }
+
+    /// Memory that is on its way out must not cost a key or a write.
+    fn finish_freeing(&mut self) {
+        self.free_garbage();
+        if self.memory.freed_at_read < self.memory.freer.sent() {
+            self.memory.freer.wait();
+            self.measure_memory();
+        }
     }
 }

@@ -5,6 +5,7 @@ use pcache_commands::{Args, Result};
 use pcache_keyspace::Db;
 use pcache_protocol::Reply;
 
+use super::meter::Process;
 use crate::client::ClientId;
 use crate::commands::Fields;
 use crate::dispatch::{Handler, Row, row};
@@ -34,20 +35,14 @@ impl Usage {
         let used = server.used_memory();
         let clients = server.clients.iter().map(|(_, client)| client.memory_bytes()).sum();
         let indexes: usize = server.store.keyspace.dbs.iter().map(Db::index_bytes).sum();
+        let resident = Process::read().map_or(0, |process| process.resident_bytes as usize);
         let overhead = used.min(server.memory.startup_bytes + clients + indexes);
-        Self { used, peak: server.memory.peak_bytes, resident: resident_bytes(), clients, overhead }
+        Self { used, peak: server.memory.peak_bytes, resident, clients, overhead }
     }
 
     fn dataset(&self) -> usize {
         self.used - self.overhead
     }
-}
-
-fn resident_bytes() -> usize {
-    let pages = std::fs::read_to_string("/proc/self/statm")
-        .ok()
-        .and_then(|text| text.split(' ').nth(1)?.parse().ok());
-    pages.unwrap_or(0) * rustix::param::page_size()
 }
 
 fn ratio(part: usize, whole: usize) -> f64 {
@@ -95,6 +90,7 @@ pub fn info(server: &mut Server, fields: &mut Fields) {
     fields.add("mem_allocator", "jemalloc");
     fields.add("lazyfree_pending_objects", memory.freer.sent() - memory.freer.freed());
     fields.add("lazyfreed_objects", memory.freer.freed());
+    server.guard_info(fields);
 }
 
 fn stats(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Result {
@@ -150,8 +146,7 @@ fn doctor(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Resul
 }
 
 fn purge(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Result {
-    server.free_garbage();
-    server.memory.freer.wait();
+    server.finish_freeing();
     for db in &mut server.store.keyspace.dbs {
         while db.compact() {}
     }

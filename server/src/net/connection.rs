@@ -75,6 +75,14 @@ impl Connection {
         }
     }
 
+    /// Socket buffers count against a cgroup's limit, and those of held writers fill up. Left alone, each grows to
+    /// several megabytes.
+    pub fn limit_kernel_buffers(&self, memory_limit_bytes: u64) {
+        let bytes = (memory_limit_bytes / 4096).clamp(64 << 10, 1 << 20) as usize;
+        let _ = sockopt::set_socket_recv_buffer_size(&self.socket, bytes);
+        let _ = sockopt::set_socket_send_buffer_size(&self.socket, bytes);
+    }
+
     pub fn fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }

@@ -48,12 +48,11 @@ impl Listeners {
             let _ = rustix::net::shutdown(&listener, rustix::net::Shutdown::Read);
         }
         for (port, is_tls) in [(config.port, false), (config.tls_port, true)] {
-            for address in config.bind.iter().filter(|_| port != 0) {
-                match listen_tcp(address, port, config.tcp_backlog, registry) {
-                    Ok(listener) => self.tcp.push((listener, is_tls)),
-                    Err(error) if address.optional && is_absent(&error) => {}
-                    Err(error) => bail!("cannot listen on {}:{port}: {error}", address.host),
-                }
+            for listener in listen_on_all(config, port)? {
+                listener.set_nonblocking(true)?;
+                let mut listener = TcpListener::from_std(listener);
+                registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
+                self.tcp.push((listener, is_tls));
             }
         }
         Ok(())
@@ -99,12 +98,20 @@ fn is_absent(error: &io::Error) -> bool {
     )
 }
 
-fn listen_tcp(
-    address: &BindAddress,
-    port: u16,
-    backlog: u32,
-    registry: &Registry,
-) -> io::Result<TcpListener> {
+/// A blocking listener on each address of `bind`, or none if `port` is 0.
+pub fn listen_on_all(config: &Config, port: u16) -> anyhow::Result<Vec<std::net::TcpListener>> {
+    let mut listeners = Vec::new();
+    for address in config.bind.iter().filter(|_| port != 0) {
+        match listen_tcp(address, port, config.tcp_backlog) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if address.optional && is_absent(&error) => {}
+            Err(error) => bail!("cannot listen on {}:{port}: {error}", address.host),
+        }
+    }
+    Ok(listeners)
+}
+
+fn listen_tcp(address: &BindAddress, port: u16, backlog: u32) -> io::Result<std::net::TcpListener> {
     let host = match address.host.as_str() {
         "*" => "0.0.0.0",
         "::*" => "::",
@@ -113,21 +120,14 @@ fn listen_tcp(
     let resolved = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
     let address = resolved.ok_or(ErrorKind::AddrNotAvailable)?;
     let family = if address.is_ipv6() { AddressFamily::INET6 } else { AddressFamily::INET };
-    let socket = rustix::net::socket_with(
-        family,
-        SocketType::STREAM,
-        SocketFlags::NONBLOCK | SocketFlags::CLOEXEC,
-        None,
-    )?;
+    let socket = rustix::net::socket_with(family, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
     sockopt::set_socket_reuseaddr(&socket, true)?;
     if address.is_ipv6() {
         sockopt::set_ipv6_v6only(&socket, true)?;
     }
     rustix::net::bind(&socket, &address)?;
     rustix::net::listen(&socket, backlog as i32)?;
-    let mut listener = TcpListener::from(socket);
-    registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
-    Ok(listener)
+    Ok(socket.into())
 }
 
 fn listen_unix(path: &std::path::Path, config: &Config, registry: &Registry) -> io::Result<UnixListener> {

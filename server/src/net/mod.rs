@@ -7,4 +7,4 @@ mod tls;
 
 pub use certificates::Certificates;
 pub use connection::{Connection, Received};
-pub use listeners::Listeners;
+pub use listeners::{Listeners, listen_on_all};

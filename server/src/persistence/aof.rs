@@ -57,7 +57,13 @@ impl Server {
     /// True while writers must wait for the disk to catch up.
     #[inline]
     pub fn is_log_backed_up(&self) -> bool {
-        self.unwritten_log_bytes() > MAX_UNWRITTEN_BYTES
+        let share_of_limit = self.memory.guard.limit_bytes.map_or(u64::MAX, |limit| limit / 64);
+        self.unwritten_log_bytes() > MAX_UNWRITTEN_BYTES.min(share_of_limit)
+    }
+
+    /// Turns the log's dirty pages into ones that the kernel can drop.
+    pub fn sync_log_soon(&self) {
+        self.persistence.disk.sync_soon();
     }
 
     #[inline]

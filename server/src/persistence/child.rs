@@ -42,6 +42,8 @@ struct Reporter<'a> {
 
 impl Reporter<'_> {
     fn report(&mut self, progress: Progress) {
+        // What was freed is still shared with the parent until the allocator lets go of its pages.
+        crate::memory::purge();
         self.board
             .discarded
             .store((progress.database as u64) << 32 | progress.discarded_slabs as u64, Relaxed);

@@ -177,11 +177,9 @@ fn close_descriptors(keep: Option<RawFd>) {
 fn set_title(name: &str) {
     // The kernel keeps only 15 bytes of this one.
     let _ = fs::write("/proc/self/comm", format!("pc-{name}"));
-    let stat = fs::read_to_string("/proc/self/stat").unwrap_or_default();
-    // Fields 48 to 51, where the first after the parenthesis is field 3.
-    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(45).take(4);
-    let bounds: Vec<usize> = fields.filter_map(|field| field.parse().ok()).collect();
-    let [start @ (1..), arguments_end, environment_start, environment_end] = bounds[..] else { return };
+    let bounds =
+        crate::process::status_fields([48, 49, 50, 51]).unwrap_or_default().map(|address| address as usize);
+    let [start @ (1..), arguments_end, environment_start, environment_end] = bounds else { return };
     let title = format!("pcache-{name}\0");
     let limit = if environment_start == arguments_end { environment_end } else { arguments_end };
     let end = arguments_end.max(start + title.len());

@@ -51,6 +51,10 @@ pub fn info(server: &mut Server, fields: &mut Fields) {
         fields.add("aof_pending_bio_fsync", u8::from(server.is_awaiting_fsync()));
         fields.add("aof_delayed_fsync", persistence.aof.delayed_fsyncs);
     }
+    if let Some(space) = persistence.disk_space.latest() {
+        fields.add("disk_total_bytes", space.total_bytes);
+        fields.add("disk_available_bytes", space.available_bytes);
+    }
     persistence.loading.iter().for_each(|progress| loading(progress, fields));
 }
 

@@ -99,11 +99,7 @@ impl Server {
     }
 
     pub(super) fn is_child(&self, pid: u32) -> bool {
-        self.persistence
-            .job
-            .as_ref()
-            .and_then(|job| job.child.as_ref())
-            .is_some_and(|child| child.pid() == pid)
+        self.persistence.child_pid() == Some(pid)
     }
 
     pub(super) fn snapshot_kind(&self) -> Kind {

@@ -18,27 +18,31 @@ mod load;
 mod paced_file;
 mod replay;
 mod schedule;
+mod space;
 mod sync;
 mod wait_aof;
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mio::Waker;
 use pcache_commands::{Error, Result};
 use pcache_config::Config;
 use pcache_storage::{LogStatus, Names, OsDisk, OsFile, Pinned};
 
+use crate::memory::ChildPages;
 use crate::server::Server;
 use aof::{Aof, AofState};
 use disk_thread::DiskThread;
-use jobs::{Cancel, Job, Kind};
+use jobs::{Job, Kind};
 use schedule::History;
 
 pub use commands::commands;
 pub use foreground::FlushReply;
 pub use info::info;
+pub use jobs::Cancel;
 
 pub const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
 
@@ -57,6 +61,7 @@ pub struct Persistence {
     loading: Option<load::Progress>,
     last_load: load::Tally,
     durability_waits: Vec<wait_aof::Waiter>,
+    disk_space: space::Gauge,
     pins: files::Pins,
     syncs: sync::Syncs,
 }
@@ -111,6 +116,7 @@ impl Persistence {
             loading: None,
             last_load: load::Tally::default(),
             durability_waits: Vec::new(),
+            disk_space: space::Gauge::default(),
             pins: files::Pins::default(),
             syncs: sync::Syncs::default(),
         }
@@ -121,8 +127,26 @@ impl Persistence {
         self.loading.is_some()
     }
 
+    #[inline]
+    fn child(&self) -> Option<&fork::Child> {
+        self.job.as_ref()?.child.as_ref()
+    }
+
+    #[inline]
     pub fn has_child(&self) -> bool {
-        self.job.as_ref().is_some_and(|job| job.child.is_some())
+        self.child().is_some()
+    }
+
+    pub fn child_pid(&self) -> Option<u32> {
+        self.child().map(fork::Child::pid)
+    }
+
+    pub fn child_pages(&self) -> Option<ChildPages> {
+        let board = self.child()?.board();
+        Some(ChildPages {
+            private_bytes: board.cow_bytes.load(Relaxed),
+            measured_ms: board.cow_measured_ms.load(Relaxed),
+        })
     }
 }
 
@@ -146,6 +170,7 @@ impl Server {
     pub fn tick_persistence(&mut self) {
         self.count_delayed_fsync();
         self.drop_abandoned_pins();
+        self.persistence.measure_disk_space(self.clock.now);
     }
 
     fn take_disk_events(&mut self) {

@@ -1,12 +1,15 @@
 //! Starts real servers for tests, ours or a peer, on loopback, and talks to them. Failures panic.
 
+mod cgroup;
 mod client;
+pub mod overwrite;
 mod relay;
 mod server;
 mod stores;
 
 use std::time::{Duration, Instant};
 
+pub use cgroup::Cgroup;
 pub use client::Client;
 pub use pcache_protocol::Frame;
 pub use relay::{Fault, Relay};

@@ -1,5 +1,7 @@
 //! What the server tells about its own work.
 
+use std::io::{Read, Write};
+
 use crate::{on_both, start};
 
 #[test]
@@ -73,4 +75,38 @@ fn command_describes_keys_and_flags() {
             "#,
         );
     });
+}
+
+#[test]
+fn metrics_are_served_over_http_and_follow_info() {
+    let port = pcache_testkit::free_port();
+    let server =
+        start(&["--metrics-port", &port.to_string(), "--memory-limit", "1gb", "--appendonly", "yes"]);
+    let mut client = server.client();
+    client.check("set k v => +OK\n get k => \"v\"");
+    pcache_testkit::wait_until("the disk is measured", || client.info().contains_key("disk_total_bytes"));
+    let get = |path: &str| {
+        let (mut stream, mut page) =
+            (std::net::TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+        write!(stream, "GET {path} HTTP/1.1\r\nHost: cache\r\n\r\n").unwrap();
+        stream.read_to_string(&mut page).map(|_| page).unwrap()
+    };
+    let page = get("/metrics");
+    for line in [
+        "pcache_keys 1",
+        "pcache_keyspace_hits_total 1",
+        "pcache_memory_limit_bytes 1073741824",
+        "pcache_aof_last_write_ok 1",
+    ] {
+        assert!(page.lines().any(|found| found == line), "{line} is not in {page}");
+    }
+    for name in [
+        "memory_headroom_bytes",
+        "writers_held_seconds_total",
+        "rdb_last_cow_peak_bytes",
+        "disk_available_bytes",
+    ] {
+        assert!(page.contains(&format!("\npcache_{name} ")), "{name} is not in {page}");
+    }
+    assert!(get("/").starts_with("HTTP/1.1 404"));
 }

@@ -7,6 +7,7 @@ mod connections;
 mod diagnosis;
 mod limits;
 mod lua_replies;
+mod memory;
 mod messages;
 mod peer;
 mod persistence;

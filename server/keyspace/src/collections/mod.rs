@@ -22,6 +22,7 @@ pub use item::Element;
 pub use list::{End, List, ListView};
 pub use set::{Set, SetView};
 pub use sorted_set::{SortedSet, SortedSetView};
+pub use table::Piece;
 
 use crate::value::{Large, Value, ValueRef};
 use pack::{Items, Pack};

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
-use super::{Db, Slot};
-use crate::memory::release_pages_in;
+use super::{Db, Entries, Slot};
+use crate::collections::Piece;
+use crate::entry::Entry;
+use crate::index::Index;
 use crate::value::Value;
 
 /// What one step of the search for expired keys found.
@@ -88,15 +90,30 @@ impl Db {
         self.entries.arena.unshare_below(end);
     }
 
-    /// Call in the child when it has written these of a slab's entries, counted in the order of the walk. It
-    /// drops the pages of their long packed values, which become garbage.
+    /// Call in the child before it starts. The walk needs no index, and the parent writes all over its own.
+    pub fn discard_index(&mut self) {
+        self.index = Index::default();
+    }
+
+    /// Call in the child when it has written these entries of a slab: frees what they hold in the heap.
     pub fn discard_values(&mut self, slab: usize, entries: Range<usize>) {
-        for handle in self.entries.arena.handles_in(slab).take(entries.end).skip(entries.start) {
-            if let Some(id) = self.entries.get(handle).value_id()
-                && let Value::Packed(bytes) = self.entries.heap.get_mut(id)
-            {
-                release_pages_in(bytes);
+        let Entries { arena, heap } = &mut self.entries;
+        if heap.is_unused() {
+            return;
+        }
+        for handle in arena.handles_in(slab).take(entries.end).skip(entries.start) {
+            if let Some(id) = Entry::new(arena.at(handle), heap).value_id() {
+                *heap.get_mut(id) = Value::default();
             }
+        }
+    }
+
+    /// The same for one large hash or set that it has yet to write, so that each piece can go once it is written.
+    pub fn discard_in_pieces(&mut self, slab: usize, entry: usize) -> impl Iterator<Item = Piece> + use<> {
+        let id = self.entries_in_slab(slab).nth(entry).and_then(|entry| entry.value_id());
+        match id.map(|id| std::mem::take(self.entries.heap.get_mut(id))) {
+            Some(Value::Large(table)) => Piece::all_of(table),
+            _ => unreachable!("the entry is a large hash or set"),
         }
     }
 

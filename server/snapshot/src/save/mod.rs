@@ -6,7 +6,7 @@ mod records;
 use std::io::{self, Write};
 
 use pcache_formats::rdb::{WriteOptions, Writer};
-use pcache_keyspace::{Db, Entry, Keyspace, Tracking, ValueRef};
+use pcache_keyspace::{Db, Entry, Keyspace, Kind, Tracking, ValueRef};
 
 use crate::Extras;
 use commands::Commands;
@@ -16,8 +16,6 @@ use records::Records;
 const STEP_BYTES: usize = 1 << 20;
 /// Slabs are given back in runs, since each return is a system call.
 const SLABS_PER_DISCARD: usize = 16;
-/// Values that average less than this have too few whole pages to be worth a system call each.
-const DISCARDED_VALUE_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Format {
@@ -69,27 +67,19 @@ pub fn save_and_discard(
     let mut progress = Progress::default();
     for (number, db) in keyspace.dbs.iter_mut().enumerate().filter(|(_, db)| !db.is_empty()) {
         encoder.select(number, db)?;
+        db.discard_index();
         (progress.database, progress.discarded_slabs) = (number, 0);
         for slab in 0..db.slab_count() {
-            let mut done = 0;
-            loop {
-                let step = encoder.step(db.entries_in_slab(slab).skip(done))?;
-                if step.bytes >= step.entries * DISCARDED_VALUE_BYTES {
-                    db.discard_values(slab, done..done + step.entries);
-                }
-                done += step.entries;
-                progress.keys += step.entries as u64;
-                if step.bytes < STEP_BYTES {
-                    break;
-                }
-                report(progress)?;
-            }
+            encoder.slab(db, slab, |keys| {
+                progress.keys += keys as u64;
+                report(progress)
+            })?;
             let end = slab + 1;
             if end - progress.discarded_slabs == SLABS_PER_DISCARD || end == db.slab_count() {
                 db.discard_slabs(progress.discarded_slabs..end);
                 progress.discarded_slabs = end;
+                report(progress)?;
             }
-            report(progress)?;
         }
     }
     encoder.finish()
@@ -106,9 +96,12 @@ pub fn dump(entry: Entry<'_>, compress: bool) -> io::Result<Vec<u8>> {
     Ok(payload)
 }
 
-struct Step {
-    entries: usize,
-    bytes: usize,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum StepEnd {
+    Slab,
+    Bytes,
+    /// The next entry is a huge hash or set. It has been begun, and goes on a piece at a time.
+    Pieces(Kind),
 }
 
 #[expect(clippy::large_enum_variant, reason = "there is one, on the stack")]
@@ -144,21 +137,53 @@ impl<'o> Encoder<'o> {
         }
     }
 
-    /// Writes `entries` until they run out or come to [`STEP_BYTES`].
-    fn step<'a>(&mut self, entries: impl Iterator<Item = Entry<'a>>) -> io::Result<Step> {
-        let mut step = Step { entries: 0, bytes: 0 };
-        for entry in entries {
-            self.entry(entry)?;
-            step.entries += 1;
-            step.bytes += match entry.value() {
-                ValueRef::Packed(packed) => packed.len(),
-                ValueRef::Large(large) => large.size_bytes(),
-            };
-            if step.bytes >= STEP_BYTES {
-                break;
+    /// Writes a slab's entries and frees their values. `report` is given the keys of each step.
+    fn slab(
+        &mut self,
+        db: &mut Db,
+        slab: usize,
+        mut report: impl FnMut(usize) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut done = 0;
+        loop {
+            let (mut count, end) = self.step(db.entries_in_slab(slab).skip(done))?;
+            if let (StepEnd::Pieces(kind), Self::Records(records)) = (end, &mut *self) {
+                for piece in db.discard_in_pieces(slab, done + count) {
+                    records.piece(kind, &piece)?;
+                    report(0)?;
+                }
+                count += 1;
+            }
+            db.discard_values(slab, done..done + count);
+            done += count;
+            report(count)?;
+            if end == StepEnd::Slab {
+                return Ok(());
             }
         }
-        Ok(step)
+    }
+
+    /// Writes about [`STEP_BYTES`] of `entries`, and returns how many that was.
+    fn step<'a>(&mut self, entries: impl Iterator<Item = Entry<'a>>) -> io::Result<(usize, StepEnd)> {
+        let (mut count, mut bytes) = (0, 0);
+        for entry in entries {
+            bytes += match (entry.value(), &mut *self) {
+                (ValueRef::Packed(packed), _) => packed.len(),
+                (ValueRef::Large(large), Self::Records(records))
+                    if large.size_bytes() > STEP_BYTES && large.encoding() == "hashtable" =>
+                {
+                    records.begin_pieces(entry)?;
+                    return Ok((count, StepEnd::Pieces(entry.kind())));
+                }
+                (ValueRef::Large(large), _) => large.size_bytes(),
+            };
+            self.entry(entry)?;
+            count += 1;
+            if bytes >= STEP_BYTES {
+                return Ok((count, StepEnd::Bytes));
+            }
+        }
+        Ok((count, StepEnd::Slab))
     }
 
     fn finish(self) -> io::Result<()> {

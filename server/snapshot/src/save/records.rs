@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use pcache_formats::rdb;
 use pcache_keyspace::stream::{Stream, StreamId};
-use pcache_keyspace::{AccessClock, Db, Entry, Hash, Kind, List, Set, SortedSet, Tracking, Type};
+use pcache_keyspace::{AccessClock, Db, Entry, Hash, Kind, List, Piece, Set, SortedSet, Tracking, Type};
 
 use super::SaveOptions;
 
@@ -33,6 +33,28 @@ impl<'o> Records<'o> {
 
     #[inline]
     pub(super) fn entry(&mut self, entry: Entry<'_>) -> io::Result<()> {
+        self.meta(entry)?;
+        value(&mut self.writer, entry)
+    }
+
+    /// Starts a hash or a set whose elements follow through [`Self::piece`].
+    pub(super) fn begin_pieces(&mut self, entry: Entry<'_>) -> io::Result<()> {
+        self.meta(entry)?;
+        match entry.view::<Set>() {
+            Some(set) => self.writer.begin_set(entry.key(), set.len()),
+            None => begin_hash(&mut self.writer, entry),
+        }
+    }
+
+    pub(super) fn piece(&mut self, kind: Kind, piece: &Piece) -> io::Result<()> {
+        piece.fields().try_for_each(|field| match kind {
+            Kind::Set => self.writer.element(&field.name),
+            _ => self.writer.hash_field(&field.name, &field.value, field.expires_at),
+        })
+    }
+
+    #[inline]
+    fn meta(&mut self, entry: Entry<'_>) -> io::Result<()> {
         if let Some(at_ms) = entry.expires_at() {
             self.writer.expiry(at_ms)?;
         }
@@ -42,7 +64,7 @@ impl<'o> Records<'o> {
                 Tracking::Frequency { .. } => self.writer.frequency(clock.frequency(entry.access()))?,
             }
         }
-        value(&mut self.writer, entry)
+        Ok(())
     }
 
     pub(super) fn finish(self) -> io::Result<()> {
@@ -71,14 +93,21 @@ pub(super) fn value(writer: &mut Writer<'_>, entry: Entry<'_>) -> io::Result<()>
             set.iter().try_for_each(|(member, score)| writer.scored_member(&member, score))
         }
         Kind::Hash => {
-            let hash = Hash::view(value);
-            match value.next_deadline() {
-                Some(earliest_ms) => writer.begin_hash_with_ttls(key, hash.len(), earliest_ms)?,
-                None => writer.begin_hash(key, hash.len())?,
-            }
-            hash.iter().try_for_each(|field| writer.hash_field(&field.name, &field.value, field.expires_at))
+            begin_hash(writer, entry)?;
+            Hash::view(value)
+                .iter()
+                .try_for_each(|field| writer.hash_field(&field.name, &field.value, field.expires_at))
         }
         Kind::Stream => stream(writer, key, <Box<Stream>>::view(value)),
+    }
+}
+
+#[inline]
+fn begin_hash(writer: &mut Writer<'_>, entry: Entry<'_>) -> io::Result<()> {
+    let (key, len) = (entry.key(), Hash::view(entry.value()).len());
+    match entry.value().next_deadline() {
+        Some(earliest_ms) => writer.begin_hash_with_ttls(key, len, earliest_ms),
+        None => writer.begin_hash(key, len),
     }
 }
 

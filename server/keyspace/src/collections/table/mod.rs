@@ -9,6 +9,7 @@ mod records;
 use std::cmp::Ordering;
 use std::ops::Range;
 
+pub use records::Piece;
 pub(super) use records::Record;
 
 use crate::index::{Elements, Handle, Index};

@@ -6,9 +6,10 @@
 
 use std::collections::BTreeSet;
 
-use crate::collections::capacity;
+use crate::collections::{Field, capacity};
 use crate::index::{Elements, Handle};
 use crate::memory::prefetch;
+use crate::value::Large;
 
 const OFFSET_BITS: u32 = 16;
 const CHUNK_BYTES: usize = 1 << OFFSET_BITS;
@@ -178,6 +179,21 @@ impl Elements for Records {
     fn prefetch(&self, handle: Handle) {
         let (chunk, offset) = place(handle);
         prefetch(&self.chunks[chunk].bytes[offset]);
+    }
+}
+
+/// Some of the fields of a hash, or members of a set, that has been taken apart.
+pub struct Piece(Vec<u8>);
+
+impl Piece {
+    pub(crate) fn all_of(table: Box<dyn Large>) -> impl Iterator<Item = Self> {
+        let super::Table { records, .. } = *table.into_type();
+        records.chunks.into_iter().map(|chunk| Self(chunk.bytes))
+    }
+
+    /// A set's members are the names.
+    pub fn fields(&self) -> impl Iterator<Item = Field<'_>> {
+        walk(&self.0).map(|(_, record)| record.into())
     }
 }
 
