@@ -28,6 +28,15 @@ impl Server {
                     return expired * 100 >= examined;
                 }
             }
+            while let Some(key) = self.store.keyspace.dbs[db].key_with_expired_part(self.clock.now_ms) {
+                let key = key.to_vec();
+                self.context(db).expire_parts(&key);
+                self.store.effects.log.end_unit();
+                self.settle(None);
+                if Instant::now() >= deadline {
+                    return true;
+                }
+            }
         }
         false
     }

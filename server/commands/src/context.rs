@@ -158,7 +158,7 @@ impl<'a> Context<'a> {
         self.expired != Expired::Keep && entry.is_expired(self.now_ms)
     }
 
-    /// Finds a key and leaves no trace, except that an expired one is deleted.
+    /// Finds a key and leaves no trace, except that what has expired is deleted.
     #[inline]
     pub fn peek(&mut self, key: &[u8]) -> Option<Slot> {
         self.peek_hashed(self.db().hash(key), key)
@@ -171,7 +171,7 @@ impl<'a> Context<'a> {
             self.expire(slot);
             return None;
         }
-        Some(slot)
+        if self.has_expired_fields() { self.expire_some_fields(slot, key) } else { Some(slot) }
     }
 
     /// Deletes a key whose time has passed, unless writes are paused.
@@ -228,7 +228,14 @@ impl<'a> Context<'a> {
         self.check::<T>(slot)
     }
 
-    /// The same for a command that is about to write it, which counts as neither hit nor miss.
+    /// The same for a key of any of several types.
+    pub(crate) fn find_among(&mut self, key: &[u8], kinds: &[Kind]) -> Result<Option<Slot>> {
+        let Some(slot) = self.inspect(key) else { return Ok(None) };
+        self.touch(slot);
+        if kinds.contains(&self.entry(slot).kind()) { Ok(Some(slot)) } else { Err(Error::WRONG_TYPE) }
+    }
+
+    /// [`Self::find`] for a command that is about to write it, which counts as neither hit nor miss.
     #[inline]
     pub fn find_for_write<T: Type>(&mut self, key: &[u8]) -> Result<Option<Slot>> {
         let slot = self.peek(key);

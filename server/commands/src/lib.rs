@@ -5,14 +5,20 @@
 
 pub mod args;
 mod bitmaps;
+mod collections;
 mod context;
 mod effects;
 mod error;
 mod geo;
+mod hashes;
 mod hyperloglog;
 mod keys;
+mod lists;
 mod log;
+mod long_double;
 mod scan;
+mod sets;
+mod sorted_sets;
 mod streams;
 mod strings;
 pub mod table;
@@ -43,5 +49,9 @@ pub fn data_commands() -> Vec<Command<Handler>> {
     commands.extend(streams::commands());
     commands.extend(keys::commands());
     commands.extend(strings::commands());
+    commands.extend(lists::commands());
+    commands.extend(sets::commands());
+    commands.extend(hashes::commands());
+    commands.extend(sorted_sets::commands());
     commands
 }

@@ -38,6 +38,12 @@ impl<'a> Scan<'a> {
         self.pattern.is_none_or(|pattern| glob::matches(pattern, name))
     }
 
+    /// Counts a name as looked at, and adds it to the page if it matches. True if it did.
+    pub fn offer(&self, page: &mut Page, name: &[u8]) -> bool {
+        page.examined += 1;
+        self.matches(name).then(|| page.push(name)).is_some()
+    }
+
     /// Takes steps until about COUNT elements were looked at, and replies. `step` is given a cursor and a reply
     /// for the elements that match, and returns the next cursor.
     pub fn run(&self, mut cursor: u64, reply: &mut Reply, mut step: impl FnMut(u64, &mut Page) -> u64) {

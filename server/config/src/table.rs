@@ -108,7 +108,7 @@ settings! {
         hash_max_listpack_entries: usize = "512", Int(0, I64), LIVE, "hash-max-ziplist-entries";
         /// The longest field or value in a packed hash.
         hash_max_listpack_value: usize = "64", Size(0), LIVE, "hash-max-ziplist-value";
-        /// The most elements in a node of a list, or -1 to -5 for nodes of 4, 8, 16, 32 or 64 KiB.
+        /// The most elements in a packed list, or -1 to -5 for a size of 4, 8, 16, 32 or 64 KiB.
         list_max_listpack_size: i64 = "-2", Int(-I32 - 1, I32), LIVE, "list-max-ziplist-size";
         /// The most members in a packed set of integers.
         set_max_intset_entries: usize = "512", Int(0, I64), LIVE;

@@ -3,6 +3,7 @@
 mod dump;
 pub(crate) mod expiry;
 pub(crate) mod object;
+mod sort;
 #[cfg(test)]
 mod tests;
 
@@ -58,6 +59,7 @@ pub(crate) fn commands() -> Vec<Command<Handler>> {
     commands.extend(dump::commands());
     commands.extend(expiry::commands());
     commands.extend(object::commands());
+    commands.extend(sort::commands());
     commands
 }
 

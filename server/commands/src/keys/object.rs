@@ -1,6 +1,6 @@
 //! OBJECT and MEMORY USAGE: facts about how a key is stored.
 
-use pcache_keyspace::{Entry, Kind, Slot, Tracking, ValueRef};
+use pcache_keyspace::{Entry, Kind, Set, Slot, Tracking, Type, ValueRef};
 use pcache_protocol::Reply;
 use pcache_protocol::number::parse_i64;
 
@@ -32,6 +32,7 @@ pub fn encoding_name(entry: Entry) -> &'static str {
         (Kind::String, ValueRef::Packed(text)) if parse_i64(text).is_some() => "int",
         (Kind::String, ValueRef::Packed(text)) if text.len() <= 44 => "embstr",
         (Kind::String, ValueRef::Packed(_)) => "raw",
+        (Kind::Set, value) if Set::view(value).is_integer_array() => "intset",
         (_, ValueRef::Packed(_)) => "listpack",
     }
 }

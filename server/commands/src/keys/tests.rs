@@ -41,3 +41,25 @@ fn renaming_copying_and_moving_keep_the_expiry() {
     );
     assert_eq!(session.store.keyspace.dbs[3].get(b"c").unwrap().expires_at(), Some(1_050_000));
 }
+
+#[test]
+fn sort_weighs_and_fetches_through_patterns_and_logs_what_it_stored() {
+    let mut session = Session::new();
+    session.check(
+        r#"
+        rpush l 10 2 1 => :3
+        sort l => ["1", "2", "10"]
+        sort l alpha desc limit 1 5 => ["10", "1"]
+        sort l by nosort desc limit 0 2 => ["1", "2"]
+        mset w1 5 w2 -1 => +OK
+        hset h2 name two => :1
+        sort l by w* get # get h*->name => ["2", "two", "10", nil, "1", nil]
+        sort_ro l store d => -ERR syntax error
+        sadd s b a => :2
+        sort s => -ERR One or more scores can't be converted into double
+        "#,
+    );
+    session.logged();
+    session.check("sort s by nosort store d => :2\n sort missing store other => :0");
+    assert_eq!(session.logged(), ["MULTI", "DEL d", "RPUSH d a b", "EXEC"]);
+}

@@ -6,6 +6,7 @@ use pcache_protocol::number::format_int;
 
 use super::Text;
 use crate::args::integer;
+use crate::long_double::LongDouble;
 use crate::{Args, Context, Error, Result};
 
 pub(super) fn getrange(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
@@ -88,5 +89,16 @@ fn add(cx: &mut Context, key: &[u8], amount: i64, reply: &mut Reply) -> Result {
     super::replace_text(cx, slot, key, &format_int(sum));
     cx.changed(key, KeyspaceEvents::STRING, "incrby", 1);
     reply.integer(sum);
+    Ok(())
+}
+
+pub(super) fn incrbyfloat(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
+    let (key, slot) = (args[1], cx.find_for_write::<Text>(args[1])?);
+    let parse = |text| LongDouble::parse(text).ok_or(Error::NOT_A_FLOAT);
+    let sum = parse(slot.map_or(b"0", |slot| cx.view::<Text>(slot)))?.sum_text(parse(args[2])?)?;
+    super::replace_text(cx, slot, key, &sum);
+    cx.changed(key, KeyspaceEvents::STRING, "incrbyfloat", 1);
+    cx.log_as(&[b"SET", key, &sum, b"KEEPTTL"]);
+    reply.bulk(sum);
     Ok(())
 }

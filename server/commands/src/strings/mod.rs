@@ -77,6 +77,9 @@ pub(crate) fn commands() -> Vec<Command<Handler>> {
         row("incrby key amount", 3, grow | fast, edit::incrby)
             .key(KeyFlags::READ_UPDATE)
             .summary("Adds to an integer"),
+        row("incrbyfloat key amount", 3, grow | fast, edit::incrbyfloat)
+            .key(KeyFlags::READ_UPDATE)
+            .summary("Adds to a decimal number"),
         row("decrby key amount", 3, grow | fast, edit::decrby)
             .key(KeyFlags::READ_UPDATE)
             .summary("Takes from an integer"),

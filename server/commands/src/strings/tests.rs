@@ -37,3 +37,13 @@ fn a_refused_edit_changes_nothing() {
         "#,
     );
 }
+
+#[test]
+fn a_float_increment_keeps_the_expiry_and_is_logged_as_its_result() {
+    let mut session = Session::new();
+    session.check("set k 0.1 ex 50 => +OK");
+    session.logged();
+    session.check("incrbyfloat k 0.2 => \"0.3\"\n ttl k => :50");
+    session.check("incrbyfloat k inf => -ERR increment would produce NaN or Infinity");
+    assert_eq!(session.logged(), ["SET k 0.3 KEEPTTL"]);
+}
