@@ -141,6 +141,19 @@ fn keys_expire_without_being_read() {
 }
 
 #[test]
+fn hash_fields_expire_without_being_read() {
+    let server = start(&[]);
+    let mut client = server.client();
+    client.check("hset h lasting v => :1");
+    let expiring = |key: &str, n: usize| {
+        ["HSETEX", key, "PX", "50", "FIELDS", "1", &n.to_string(), "v"].map(String::from)
+    };
+    client.pipeline((0..1_000).flat_map(|n| [expiring("h", n), expiring("other", n)]));
+    client.wait_for_info("expired_subkeys:2000");
+    client.check("dbsize => :1\n hkeys h => [\"lasting\"]");
+}
+
+#[test]
 fn the_port_changes_live_and_a_taken_one_changes_nothing() {
     let (server, other) = (start(&[]), start(&[]));
     let mut client = server.client();

@@ -58,7 +58,7 @@ impl Rules {
     }
 }
 
-pub(crate) fn zadd(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
+pub(super) fn zadd(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
     add(Rules::default(), cx, args, reply)
 }
 

@@ -12,8 +12,6 @@ use pcache_keyspace::{Element, End, SortedSet, SortedSetView};
 use pcache_protocol::Reply;
 use pcache_protocol::number::format_f64;
 
-pub(crate) use add::zadd;
-
 use crate::collections::Listing;
 use crate::collections::pick::Picks;
 use crate::collections::pop::visit_from;
@@ -29,7 +27,7 @@ pub(crate) fn commands() -> Vec<Command<Handler>> {
     let (read, write, fast) = (Flags::READONLY, Flags::WRITE, Flags::FAST);
     let grow = write | Flags::DENYOOM;
     let mut commands = vec![
-        row("zadd key [NX|XX] [GT|LT] [CH] [INCR] score member ...", -4, grow | fast, zadd)
+        row("zadd key [NX|XX] [GT|LT] [CH] [INCR] score member ...", -4, grow | fast, add::zadd)
             .key(KeyFlags::MODIFY)
             .summary("Adds members to a sorted set, or changes their scores"),
         row("zincrby key amount member", 4, grow | fast, add::zincrby)
