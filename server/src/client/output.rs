@@ -187,7 +187,10 @@ impl Server {
         for id in std::mem::take(&mut self.clients.held) {
             if let Some(client) = self.clients.get_mut(id) {
                 client.output.is_in_held_list = false;
-                client.output.fail_holds(self.safe_log_offset, error);
+                // A running client's reply is lent out. It is listed again when it is next sent to.
+                if !client.is_running {
+                    client.output.fail_holds(self.safe_log_offset, error);
+                }
                 self.clients.queue_to_send(id);
             }
         }

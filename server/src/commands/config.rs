@@ -93,6 +93,7 @@ fn resetstat(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Re
     server.stats = Stats::new(server.commands.len());
     server.store.effects.stats = Default::default();
     server.memory.guard.totals = Default::default();
+    server.persistence.reset_counters();
     reply.ok();
     Ok(())
 }

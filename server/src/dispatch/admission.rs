@@ -68,7 +68,7 @@ impl Server {
         }
         // After the last save, nothing more may be acknowledged.
         if self.is_stopping
-            || (may_write && self.is_log_backed_up())
+            || (may_write && self.is_log_backed_up() && !flags.intersects(Flags::READONLY | Flags::PUBSUB))
             || self.pause.as_ref().is_some_and(|pause| pause.includes_reads || may_write)
         {
             return Verdict::Postpone;

@@ -85,7 +85,8 @@ impl Server {
             self.store.effects.log.end_unit();
         }
         // A write that changed nothing is held too: "it was there already" must not rest on an unsafe write.
-        if self.store.effects.changes != changes
+        // A read never waits for the disk, even one that updates a cache, as PFCOUNT does.
+        if (self.store.effects.changes != changes && !command.spec.flags.contains(Flags::READONLY))
             || (command.spec.flags.contains(Flags::WRITE) && wait.is_none())
         {
             let client = &mut self.clients[id];

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use mio::net::{TcpListener, UnixListener};
@@ -16,6 +17,9 @@ use super::tls::Session;
 use super::{Certificates, Connection};
 use crate::event_loop::LISTENERS;
 
+/// A server that is killed just after a fork leaves its port to the child for a moment.
+const PORT_PATIENCE: Duration = Duration::from_secs(1);
+
 pub struct Listeners {
     /// Each with whether it is for TLS.
     tcp: Vec<(TcpListener, bool)>,
@@ -27,7 +31,15 @@ pub struct Listeners {
 impl Listeners {
     pub fn open(config: &Config, registry: &Registry) -> anyhow::Result<Self> {
         let mut listeners = Self { tcp: Vec::new(), certificates: Certificates::load(config)?, unix: None };
-        listeners.reopen_tcp(config, registry)?;
+        let deadline = Instant::now() + PORT_PATIENCE;
+        while let Err(error) = listeners.reopen_tcp(config, registry) {
+            let is_taken =
+                error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::AddrInUse);
+            if !is_taken || Instant::now() >= deadline {
+                return Err(error);
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
         if let Some(path) = &config.unixsocket {
             let path = config.dir.join(path);
             let listener = listen_unix(&path, config, registry)
@@ -105,7 +117,10 @@ pub fn listen_on_all(config: &Config, port: u16) -> anyhow::Result<Vec<std::net:
         match listen_tcp(address, port, config.tcp_backlog) {
             Ok(listener) => listeners.push(listener),
             Err(error) if address.optional && is_absent(&error) => {}
-            Err(error) => bail!("cannot listen on {}:{port}: {error}", address.host),
+            Err(error) => {
+                let text = format!("cannot listen on {}:{port}: {error}", address.host);
+                return Err(io::Error::new(error.kind(), text).into());
+            }
         }
     }
     Ok(listeners)

@@ -15,7 +15,8 @@ use crate::server::Server;
 
 /// Writers wait while this much of the log is on its way to the disk.
 const MAX_UNWRITTEN_BYTES: u64 = 32 << 20;
-const MAX_SPARE_BYTES: usize = 1 << 20;
+const SPARE_BUFFERS: usize = 2;
+const MAX_SPARE_BYTES: usize = 256 * 1024;
 /// An fsync that is this late counts in `aof_delayed_fsync`, and again each time as long passes.
 const FSYNC_DELAY: Duration = Duration::from_secs(2);
 
@@ -38,7 +39,7 @@ pub struct Aof {
     /// When an fsync should have ended by, while any of the log is unsynced.
     sync_deadline: Option<Instant>,
     stamped_second: Option<i64>,
-    spare: Vec<u8>,
+    spares: Vec<Vec<u8>>,
 }
 
 impl Aof {
@@ -76,7 +77,7 @@ impl Server {
         if log.pending_bytes() == 0 {
             return;
         }
-        let mut bytes = log.take(mem::take(&mut aof.spare));
+        let mut bytes = log.take(aof.spares.pop().unwrap_or_default());
         // Each of these writes has run and none is acknowledged, so to its client this is when it happened.
         let second = self.clock.now_ms / 1000;
         if self.config.aof_timestamp_enabled && aof.stamped_second.replace(second) != Some(second) {
@@ -128,12 +129,11 @@ impl Server {
         }
     }
 
-    pub(super) fn note_log_status(&mut self, status: LogStatus, spare: Vec<u8>) {
+    pub(super) fn note_log_status(&mut self, status: LogStatus, used: Vec<Vec<u8>>) {
         let was_backed_up = self.is_log_backed_up();
         let aof = &mut self.persistence.aof;
-        if (aof.spare.capacity()..=MAX_SPARE_BYTES).contains(&spare.capacity()) {
-            aof.spare = spare;
-        }
+        aof.spares.extend(used.into_iter().filter(|buffer| buffer.capacity() <= MAX_SPARE_BYTES));
+        aof.spares.truncate(SPARE_BUFFERS);
         if status.synced != aof.status.synced {
             aof.sync_deadline = None;
         }

@@ -91,8 +91,9 @@ impl DiskThread {
             sync_requested: false,
             retry_due: Instant::now(),
             batch: Vec::new(),
+            batch_bytes: 0,
             batch_end: 0,
-            spare: Vec::new(),
+            used: Vec::new(),
         };
         process::spawn("disk", move || worker.run(&requests));
     }
@@ -162,10 +163,11 @@ struct Worker {
     sync_requested: bool,
     retry_due: Instant,
     /// Appends that were taken from the queue and are not written yet.
-    batch: Vec<u8>,
+    batch: Vec<Vec<u8>>,
+    batch_bytes: usize,
     batch_end: u64,
-    /// A used buffer, to go back to the event loop.
-    spare: Vec<u8>,
+    /// Written buffers go back to the event loop, which reuses them and counts memory by what it frees.
+    used: Vec<Vec<u8>>,
 }
 
 impl Worker {
@@ -189,14 +191,12 @@ impl Worker {
     fn handle(&mut self, request: Request) {
         match request {
             Request::Append { bytes, end } => {
-                if self.batch.is_empty() || self.batch.len() + bytes.len() > MAX_JOINED_BYTES {
+                if self.batch_bytes + bytes.len() > MAX_JOINED_BYTES {
                     self.write_batch();
                     self.report();
-                    self.batch = bytes;
-                } else {
-                    self.batch.extend_from_slice(&bytes);
                 }
-                self.batch_end = end;
+                (self.batch_bytes, self.batch_end) = (self.batch_bytes + bytes.len(), end);
+                self.batch.push(bytes);
             }
             Request::Run(job) => {
                 self.write_batch();
@@ -212,10 +212,13 @@ impl Worker {
     }
 
     fn write_batch(&mut self) {
-        if !self.batch.is_empty() {
-            self.spare = mem::take(&mut self.batch);
-            self.store.append(&self.spare, self.batch_end);
+        match &self.batch[..] {
+            [] => return,
+            [bytes] => self.store.append(bytes, self.batch_end),
+            several => self.store.append(&several.concat(), self.batch_end),
         }
+        self.used.append(&mut self.batch);
+        self.batch_bytes = 0;
     }
 
     fn needs_retry(&self) -> bool {
@@ -260,9 +263,9 @@ impl Worker {
 
     fn report(&mut self) {
         let status = self.store.status();
-        if status != self.reported {
+        if status != self.reported || !self.used.is_empty() {
             self.reported = status.clone();
-            self.notifier.send(Event::Log { status, spare: mem::take(&mut self.spare) });
+            self.notifier.send(Event::Log { status, used: mem::take(&mut self.used) });
         }
     }
 }

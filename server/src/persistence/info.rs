@@ -42,6 +42,8 @@ pub fn info(server: &mut Server, fields: &mut Fields) {
     fields.add("aof_rewrites_consecutive_failures", rewrites.consecutive_failures);
     fields.add("aof_last_write_status", status(persistence.aof.fault().is_none()));
     fields.add("aof_last_cow_size", rewrites.last_cow_bytes);
+    fields.add("module_fork_in_progress", 0);
+    fields.add("module_fork_last_cow_size", 0);
     if server.config.appendonly {
         let log = &persistence.aof.status;
         fields.add("aof_current_size", log.size_bytes);

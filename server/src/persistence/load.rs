@@ -133,12 +133,11 @@ impl Server {
         let advice = match &error {
             StartError::Io(_) => return error.into(),
             StartError::Snapshot { path, .. } => format!("`pcache check-rdb {}` says more", full(path)),
-            StartError::Aof { repairable: Some(path), .. } => {
-                format!("`pcache check-aof --fix {}` cuts the AOF there and keeps the rest aside", full(path))
-            }
-            StartError::Aof { repairable: None, .. } => {
+            StartError::Aof { repairable, .. } => {
+                let fix = |path| format!("Cut it there with `pcache check-aof --fix {}`", full(path));
+                let remedy = repairable.as_deref().map_or("Restore a backup".to_owned(), fix);
                 format!(
-                    "Restore a backup, or move {} away to start without it",
+                    "{remedy}, or move {} away to start from the snapshot",
                     full(&self.config.appenddirname)
                 )
             }

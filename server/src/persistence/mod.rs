@@ -70,7 +70,7 @@ pub struct Persistence {
 enum Event {
     Log {
         status: LogStatus,
-        spare: Vec<u8>,
+        used: Vec<Vec<u8>>,
     },
     ChildExited {
         pid: u32,
@@ -127,6 +127,12 @@ impl Persistence {
         self.loading.is_some()
     }
 
+    /// For CONFIG RESETSTAT.
+    pub fn reset_counters(&mut self) {
+        (self.saves.started, self.rewrites.started, self.aof.delayed_fsyncs) = (0, 0, 0);
+        self.rewrites.consecutive_failures = 0;
+    }
+
     #[inline]
     fn child(&self) -> Option<&fork::Child> {
         self.job.as_ref()?.child.as_ref()
@@ -176,7 +182,7 @@ impl Server {
     fn take_disk_events(&mut self) {
         while let Ok(event) = self.persistence.disk.events.try_recv() {
             match event {
-                Event::Log { status, spare } => self.note_log_status(status, spare),
+                Event::Log { status, used } => self.note_log_status(status, used),
                 Event::ChildExited { pid } if self.is_child(pid) => self.reap_child(),
                 Event::RewriteRefused { pid, error } if self.is_child(pid) => {
                     self.cancel_child(Cancel::Failed(error))

@@ -31,7 +31,7 @@ impl OsDisk {
     pub fn claim(root: &Path) -> io::Result<Self> {
         let root = root.canonicalize().map_err(explain("use the directory", root))?;
         let disk = Self::locking(&root, &root)?;
-        let probe = root.join("temp-0.rdb");
+        let probe = root.join("temp-write-probe");
         match File::create(&probe).and_then(|_| fs::remove_file(&probe)) {
             // A full disk must not keep the data from being loaded and read.
             Err(error) if !is_full(&error) => Err(explain("write in the directory", &root)(error)),

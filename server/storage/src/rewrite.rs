@@ -176,7 +176,10 @@ impl<D: Disk> Store<D> {
     pub(crate) fn add_increment(&mut self) -> io::Result<()> {
         let mut manifest = self.manifest.clone();
         // A rewrite that keeps failing on an idle server must not grow the manifest for ever.
-        if self.tail.as_ref().is_some_and(|tail| tail.size_bytes == 0) {
+        let is_in_place = |part: &Part| self.disk.open(&self.names.in_aof_dir(&part.name)).is_ok();
+        if self.tail.as_ref().is_some_and(|tail| tail.size_bytes == 0)
+            && manifest.increments.last().is_some_and(is_in_place)
+        {
             return Ok(());
         }
         let part = self.next_increment();

@@ -64,6 +64,10 @@ pub(crate) fn decide(snapshot: Snapshot, aof: Aof, settings: Settings) -> Plan {
         (Aof::Stopped { .. }, Snapshot::PutInPlace) => {
             instead_of_aof("it was put in place after the AOF was turned off")
         }
+        (Aof::Live { .. }, Snapshot::PutInPlace) if on => load(
+            Source::Aof,
+            "appendonly is yes, so the snapshot that was put in place is ignored, and the next save replaces it",
+        ),
         _ if on => load(Source::Aof, "appendonly is yes"),
 
         (_, Snapshot::PutInPlace) => {

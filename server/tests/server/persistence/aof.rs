@@ -75,6 +75,8 @@ fn the_log_is_rewritten_when_it_has_grown_enough() {
     client.check("CONFIG SET auto-aof-rewrite-percentage 100 => +OK");
     client.wait_for_info(&format!("aof_rewrites:1 {AOF_IS_COMPLETE}"));
     assert!(client.info_number("aof_current_size") < 1000);
+    client.check("CONFIG RESETSTAT => +OK");
+    assert_eq!(client.info_number("aof_rewrites"), 0);
 }
 
 #[test]
@@ -185,4 +187,26 @@ fn redis_and_valkey_load_our_directory_and_we_load_it_back() {
         copy_files(&theirs, &back);
         restart(&mut back, AOF_ON).check("INCR n => :5");
     }
+}
+
+#[test]
+fn a_rewrite_heals_an_aof_whose_directory_was_removed() {
+    let mut server = start(AOF_ON);
+    let mut client = server.client();
+    fs::remove_dir_all(server.file("appendonlydir")).unwrap();
+    client.check("SAVE => +OK");
+    rewrite(&mut client);
+    client.check("INCR n => :1");
+    restart(&mut server, AOF_ON).check("INCR n => :2");
+}
+
+#[test]
+fn the_repair_tool_undoes_a_flush_whose_empty_snapshot_was_saved() {
+    let mut server = start(&[AOF_ON, SAVE_POINT].concat());
+    server.client().check("SET before 1 => +OK\n FLUSHALL => +OK\n SET after 1 => +OK");
+    server.stop();
+    let aof = pcache_storage::repair::Aof::open(&server.file("appendonlydir"), true).unwrap();
+    aof.undo_flush(&aof.examine(None, drop).unwrap(), 0).unwrap();
+    drop(aof);
+    restart(&mut server, AOF_ON).check("EXISTS before after => :2");
 }

@@ -176,7 +176,7 @@ fn a_frozen_disk_holds_writers_and_nobody_else() {
         let (mut server, below) = (Server::new(PROGRAM, &[]), tempfile::tempdir().unwrap());
         let _disk = Mount::ext4(&ext4_image(below.path()), &server.dir());
         let mut client = restart(&mut server, &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0"]);
-        client.check("INCR n => :1");
+        client.check("INCR n => :1\n PFADD visitors a => :1");
         let (mut writer, frozen_at) = (server.client(), Instant::now());
         // Another process thaws it, so that it is thawed even if this one dies.
         let mut thaw = Command::new("sh");
@@ -195,6 +195,7 @@ fn a_frozen_disk_holds_writers_and_nobody_else() {
                 r#"PING => +PONG
                                      GET n => "1""#,
             );
+            client.check("PUBLISH news 1 => :0\n PFCOUNT visitors => :1");
             last_info = client.info();
             std::thread::sleep(Duration::from_millis(100));
         }

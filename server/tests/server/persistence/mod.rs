@@ -6,6 +6,7 @@ mod disks;
 mod kills;
 mod snapshots;
 mod starts;
+mod toggles;
 
 use std::collections::BTreeMap;
 use std::fs;

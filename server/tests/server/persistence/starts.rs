@@ -141,6 +141,16 @@ fn a_directory_in_use_is_an_error() {
 }
 
 #[test]
+fn a_start_outwaits_the_child_of_a_killed_server() {
+    let mut server = Server::new(PROGRAM, &[]);
+    let port = std::net::TcpListener::bind(("127.0.0.1", server.port)).unwrap();
+    server.spawn();
+    wait_for_log(&server, "is starting");
+    drop(port);
+    wait_for_log(&server, "Ready to accept");
+}
+
+#[test]
 fn a_long_load_answers_loading_and_changes_no_file_if_it_is_ended() {
     let mut server = with_increment(&[log_of(&["INCR n"]).repeat(3_000_000), b"*2\r\n".to_vec()].concat());
     fs::write(server.file("temp-7.rdb"), "left over").unwrap();
