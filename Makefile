@@ -7,10 +7,10 @@ SCRIPTS = $(shell grep -rlIE '^.(!/.*\b(ba)?sh$$| shellcheck shell=)' --exclude=
 	--exclude-dir=target --exclude-dir=.git --exclude-dir=node_modules .)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint test-fast test-e2e programs
+.PHONY: help setup demo test lint test-fast test-clients test-e2e programs
 
 help: ## List the targets
-	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 12
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
 
 setup: ## Install what the demo and the tests need
 	@.ci/setup
@@ -18,7 +18,7 @@ setup: ## Install what the demo and the tests need
 demo: setup ## Start a local cluster and show a cache surviving the loss of its pod
 	@e2e/demo
 
-test: lint test-fast test-e2e ## Run lint and all tests
+test: lint test-fast test-clients test-e2e ## Run lint and all tests
 
 lint: setup ## Check formatting, clippy and shell scripts
 	cargo fmt --all --check
@@ -27,6 +27,9 @@ lint: setup ## Check formatting, clippy and shell scripts
 
 test-fast: programs ## Run the unit and integration tests, which need no cluster
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} cargo test $(SCOPE) --no-fail-fast
+
+test-clients: programs ## Run redis-py, Celery, RQ, ioredis, BullMQ and go-redis against the server
+	server/tests/clients/run $(TARGET_DIR)/debug/pcache-server
 
 test-e2e: programs ## Run the end-to-end tests on a local cluster
 	PROGRAMS_DIR=$(TARGET_DIR)/debug E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install

@@ -102,6 +102,7 @@ fn read_all(name: &Path, source: io::Result<impl Read>) -> Result<Vec<u8>, LoadE
 pub(crate) struct Loader {
     pub config: Config,
     ignored: Vec<&'static str>,
+    warnings: Vec<String>,
     seen_save: bool,
     include_depth: usize,
     included_files: usize,
@@ -110,14 +111,27 @@ pub(crate) struct Loader {
 impl Loader {
     pub fn new(base_dir: &Path) -> Self {
         let config = Config { dir: base_dir.to_owned(), ..Config::default() };
-        Self { config, ignored: Vec::new(), seen_save: false, include_depth: 0, included_files: 0 }
+        Self {
+            config,
+            ignored: Vec::new(),
+            warnings: Vec::new(),
+            seen_save: false,
+            include_depth: 0,
+            included_files: 0,
+        }
     }
 
     pub fn read_text(&mut self, name: &Path, text: &[u8]) -> Result<(), LoadError> {
         for (index, line) in text::lines(text).enumerate() {
             let place = || format!("{}, line {}", name.display(), index + 1);
             let unclosed = || LoadError { place: place(), reason: "a quote is not closed".into() };
-            self.read_words(&text::split(line).ok_or_else(unclosed)?, &place)?;
+            let words = text::split(line).ok_or_else(unclosed)?;
+            self.read_words(&words, &place)?;
+            if !words.is_empty() && str::from_utf8(line).is_err() {
+                let advice =
+                    "this is not UTF-8, so its bytes are used as they are; clients may spell it otherwise";
+                self.warnings.push(format!("{}: {advice}", place()));
+            }
         }
         Ok(())
     }
@@ -201,7 +215,7 @@ impl Loader {
     }
 
     fn finish(self) -> Result<Loaded, LoadError> {
-        let Self { mut config, ignored, .. } = self;
+        let Self { mut config, ignored, mut warnings, .. } = self;
         if let Some(path) = &config.requirepass_file {
             let path = config.dir.join(path);
             let refuse = |reason| LoadError { place: "requirepass-file".into(), reason };
@@ -215,7 +229,8 @@ impl Loader {
                 return Err(refuse(format!("{} is empty, which would let anyone in", path.display())));
             }
         }
-        Ok(Loaded { config, warnings: crate::check::ignored_warning(&ignored).into_iter().collect() })
+        warnings.extend(crate::check::ignored_warning(&ignored));
+        Ok(Loaded { config, warnings })
     }
 }
 

@@ -24,6 +24,13 @@ fn every_encoding_and_line_ending_reads_the_same() {
 }
 
 #[test]
+fn a_value_in_a_code_page_is_kept_with_a_warning() {
+    let loaded = Site::new(b"# Caf\xe9\nrequirepass caf\xe9").load(&[]).unwrap();
+    assert_eq!(loaded.config.requirepass, b"caf\xe9");
+    assert!(matches!(&loaded.warnings[..], [only] if only.contains("line 2: this is not UTF-8")));
+}
+
+#[test]
 fn save_lines_replace_the_default_and_then_add_up() {
     let save = |text: &str, flags: &[&str]| get(&Site::new(text).load(flags).unwrap().config, "save");
     assert_eq!(save("", &[]), "3600 1 300 100 60 10000");
