@@ -167,6 +167,7 @@ impl Host for ScriptHost<'_> {
         let log = &mut self.server.store.effects.log;
         let is_muted = !logged && std::mem::take(&mut log.enabled);
         self.server.call(self.id, Caller::Script, command, args, reply);
+        debug_assert!(!reply.bytes.is_empty(), "{} must answer at once or be NOSCRIPT", command.spec.name);
         self.server.store.effects.log.enabled |= is_muted;
     }
 

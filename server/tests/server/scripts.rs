@@ -173,6 +173,27 @@ fn others_see_a_script_as_one_step() {
 }
 
 #[test]
+fn every_command_answers_a_script_at_once() {
+    let server = start(&[]);
+    let mut client = server.client();
+    let pcache_testkit::Frame::Array(names) = client.call(&["COMMAND", "LIST"]) else { panic!() };
+    assert!(names.len() > 300);
+    let script = "local request = {}
+        for word in ARGV[1]:gmatch('[^|]+') do request[#request + 1] = word end
+        for _, word in ipairs({ARGV[2], '0', '0', '0', 'left', '0', 'unused'}) do
+            for version = 2, 3 do redis.setresp(version) redis.pcall(unpack(request)) end
+            request[#request + 1] = word
+        end
+        return 1";
+    for name in names {
+        for first in ["key", "1"] {
+            let name = format!("{name:?}").replace('"', "");
+            assert_eq!(format!("{:?}", client.call(&["EVAL", script, "0", &name, first])), ":1", "{name}");
+        }
+    }
+}
+
+#[test]
 fn no_key_expires_while_a_script_runs() {
     let script = "redis.call('set', 'a', 1, 'px', 1)
         local function now() local time = redis.call('time') return time[1] * 1000 + time[2] / 1000 end
