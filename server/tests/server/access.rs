@@ -1,8 +1,10 @@
 //! ACL users on real connections.
 
+use std::collections::BTreeSet;
+
 use pcache_testkit::{Client, Server};
 
-use crate::peer::{assert_same_replies, requests};
+use crate::peer::{assert_same_replies, names, requests};
 use crate::{PROGRAM, start};
 
 fn logged_in(server: &Server, rules: &str) -> Client {
@@ -76,6 +78,48 @@ fn rules_are_read_and_enforced_as_in_valkey() {
         ACL WHOAMI
     "##;
     assert_same_replies(Server::valkey, &requests(lines));
+}
+
+/// The commands that both servers have.
+fn shared_commands(ours: &mut Client, theirs: &mut Client) -> BTreeSet<String> {
+    &names(ours, "COMMAND LIST") & &names(theirs, "COMMAND LIST")
+}
+
+#[test]
+fn categories_hold_the_commands_that_they_hold_in_redis() {
+    let servers = [start(&[]), Server::redis(&[])];
+    let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
+    let shared = shared_commands(&mut ours, &mut theirs);
+    let categories = names(&mut theirs, "ACL CAT");
+    assert_eq!(names(&mut ours, "ACL CAT"), categories);
+    let mut differences = Vec::new();
+    for request in categories.iter().map(|category| format!("ACL CAT {category}")) {
+        let differing = &(&names(&mut ours, &request) ^ &names(&mut theirs, &request)) & &shared;
+        differences.extend(differing.iter().map(|name| format!("{request}: {name}")));
+    }
+    assert_eq!(differences, [""; 0]);
+}
+
+/// Puts a key that may only be read, only written or not touched at each place in each command.
+#[test]
+fn every_command_needs_the_key_permissions_that_it_needs_in_valkey() {
+    let servers = [start(&[]), Server::valkey(&[])];
+    let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
+    let mut requests = requests("ACL SETUSER app +@all &* ~1 %R~readable %W~writable");
+    for name in shared_commands(&mut ours, &mut theirs) {
+        let is_valid = |client: &mut Client, len: usize| {
+            !client.run(&format!("ACL DRYRUN default {name}{}", " 1".repeat(len))).starts_with('-')
+        };
+        for len in (1..8).filter(|&len| is_valid(&mut ours, len) && is_valid(&mut theirs, len)).take(2) {
+            for (at, key) in (0..len).flat_map(|at| ["readable", "writable", "other"].map(|key| (at, key))) {
+                let args = (0..len).map(|place| if place == at { key } else { "1" });
+                requests
+                    .push(["ACL", "DRYRUN", "app", &name].into_iter().chain(args).map(Vec::from).collect());
+            }
+        }
+    }
+    assert!(requests.len() > 2000);
+    assert_same_replies(Server::valkey, &requests);
 }
 
 #[test]

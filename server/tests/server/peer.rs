@@ -1,6 +1,8 @@
 //! Sends the same requests to us and to a real server.
 
-use pcache_testkit::Server;
+use std::collections::BTreeSet;
+
+use pcache_testkit::{Client, Frame, Server};
 
 /// Each request must get the same reply from both, in RESP2 and again in RESP3.
 #[track_caller]
@@ -19,6 +21,13 @@ pub fn assert_same_replies(start_peer: fn(&[&str]) -> Server, requests: &[Vec<Ve
         }
     }
     assert!(differences.is_empty(), "\n{differences}");
+}
+
+/// The reply of a command that lists names.
+pub fn names(client: &mut Client, line: &str) -> BTreeSet<String> {
+    client.send(line);
+    let Ok(Frame::Array(names)) = client.try_read() else { panic!("{line} gives a list") };
+    names.iter().map(|name| format!("{name:?}").replace('"', "")).collect()
 }
 
 fn nonblank(text: &str) -> impl Iterator<Item = &str> {

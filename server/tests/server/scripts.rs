@@ -176,7 +176,7 @@ fn others_see_a_script_as_one_step() {
 fn every_command_answers_a_script_at_once() {
     let server = start(&[]);
     let mut client = server.client();
-    let pcache_testkit::Frame::Array(names) = client.call(&["COMMAND", "LIST"]) else { panic!() };
+    let names = crate::peer::names(&mut client, "COMMAND LIST");
     assert!(names.len() > 300);
     let script = "local request = {}
         for word in ARGV[1]:gmatch('[^|]+') do request[#request + 1] = word end
@@ -187,7 +187,6 @@ fn every_command_answers_a_script_at_once() {
         return 1";
     for name in names {
         for first in ["key", "1"] {
-            let name = format!("{name:?}").replace('"', "");
             assert_eq!(format!("{:?}", client.call(&["EVAL", script, "0", &name, first])), ":1", "{name}");
         }
     }
