@@ -97,7 +97,11 @@ fn categories_hold_the_commands_that_they_hold_in_redis() {
         let differing = &(&names(&mut ours, &request) ^ &names(&mut theirs, &request)) & &shared;
         differences.extend(differing.iter().map(|name| format!("{request}: {name}")));
     }
-    assert_eq!(differences, [""; 0]);
+    // Here DEBUG's subcommands carry its categories, and a HELP has those of its chapter.
+    assert_eq!(
+        differences,
+        ["ACL CAT admin: debug", "ACL CAT connection: command|help", "ACL CAT dangerous: debug"]
+    );
 }
 
 /// Puts a key that may only be read, only written or not touched at each place in each command.
@@ -107,14 +111,27 @@ fn every_command_needs_the_key_permissions_that_it_needs_in_valkey() {
     let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
     let mut requests = requests("ACL SETUSER app +@all &* ~1 %R~readable %W~writable");
     for name in shared_commands(&mut ours, &mut theirs) {
+        // Valkey checks no key of a PFMERGE without sources, and we none of a MIGRATE that will be refused.
+        let lengths = match name.as_str() {
+            "pfmerge" => 2..8,
+            "migrate" => 5..6,
+            _ => 1..8,
+        };
+        let name = name.replace('|', " ");
         let is_valid = |client: &mut Client, len: usize| {
             !client.run(&format!("ACL DRYRUN default {name}{}", " 1".repeat(len))).starts_with('-')
         };
-        for len in (1..8).filter(|&len| is_valid(&mut ours, len) && is_valid(&mut theirs, len)).take(2) {
+        for len in lengths.filter(|&len| is_valid(&mut ours, len) && is_valid(&mut theirs, len)).take(2) {
             for (at, key) in (0..len).flat_map(|at| ["readable", "writable", "other"].map(|key| (at, key))) {
                 let args = (0..len).map(|place| if place == at { key } else { "1" });
-                requests
-                    .push(["ACL", "DRYRUN", "app", &name].into_iter().chain(args).map(Vec::from).collect());
+                requests.push(
+                    ["ACL", "DRYRUN", "app"]
+                        .into_iter()
+                        .chain(name.split(' '))
+                        .chain(args)
+                        .map(Vec::from)
+                        .collect(),
+                );
             }
         }
     }

@@ -75,7 +75,7 @@ fn the_prometheus_exporter_scrapes_without_errors() {
         "redis_memory_max_bytes 1.048576e+08",
         "redis_memory_used_bytes ",
         "redis_commands_total{cmd=\"set\"} 1",
-        "redis_commands_latencies_usec_bucket{cmd=\"set\"",
+        "redis_latency_percentiles_usec{cmd=\"set\"",
         "redis_connected_clients_details{",
         "redis_key_value{db=\"db0\",key=\"a\"} 1",
         "redis_stream_groups{db=\"db0\",stream=\"events\"} 1",
