@@ -262,6 +262,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              instance:
+                description: The number of the instance whose volume gets the data. The others are emptied, and copy it.
+                format: int32
+                type: integer
               phase:
                 description: A restore ends as Completed or Failed.
                 enum:

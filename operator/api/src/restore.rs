@@ -112,6 +112,9 @@ pub struct CacheRestoreStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+    /// The number of the instance whose volume gets the data. The others are emptied, and copy it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub instance: Option<i32>,
     /// The data that was fetched and checked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub staged: Option<StagedData>,

@@ -16,13 +16,15 @@ use crate::{Error, Progress, Reason, Repository, Result, Server, scan};
 const RDB: &str = "dump.rdb";
 pub(crate) const AOF_DIR: &str = "appendonlydir";
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct BackupOptions {
     /// A second way to ask for the backup, besides its id.
     pub name: Option<String>,
     pub owner: String,
     /// Leaves the AOF out even if the server has one.
     pub rdb_only: bool,
+    /// Is copied instead of the server if it is up to date, to spare that one the fork.
+    pub replica: Option<Server>,
 }
 
 impl Repository {
@@ -32,10 +34,13 @@ impl Repository {
         options: &BackupOptions,
         progress: &dyn Progress,
     ) -> Result<Backup> {
-        let mut connection = server.connect()?;
-        progress.begin("checking the server", None);
-        let health = connection.wait_until(|info| info.is("loading", "0"))?;
         let started_at = Timestamp::now();
+        let replica =
+            options.replica.as_ref().filter(|replica| replica.catches_up_with(server).unwrap_or(false));
+        let server = replica.unwrap_or(server);
+        progress.begin(&format!("checking {}:{}", server.host, server.port), None);
+        let mut connection = server.connect()?;
+        let health = connection.wait_until(|info| info.is("loading", "0"))?;
         let id = new_id(started_at);
         // This also finds a store that refuses us before the server has paid for a fork.
         self.claim(&id, &options.owner, started_at)?;

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use pcache_backup::{BackupOptions, Progress, Retention};
+use pcache_backup::{BackupOptions, Progress, Retention, Server};
 use serde_json::{Value, json};
 
 use crate::file_check::{Lines, size};
@@ -17,6 +17,9 @@ pub struct Args {
     to: String,
     #[command(flatten)]
     server: ServerArgs,
+    /// Copy this replica instead, if it is up to date; it has the server's port and password
+    #[arg(long, value_name = "HOST")]
+    replica: Option<String>,
     /// A name to restore it by, besides its id
     #[arg(long)]
     name: Option<String>,
@@ -62,8 +65,10 @@ fn back_up(args: &Args) -> anyhow::Result<(Value, Lines)> {
     let steps = Steps::default();
     let repository = args.store.create(&args.to)?;
     let owner = args.owner.clone().unwrap_or_else(|| args.server.address());
-    let options = BackupOptions { name: args.name.clone(), owner, rdb_only: args.rdb_only };
-    let mut backup = repository.back_up(&args.server.server()?, &options, &steps)?;
+    let server = args.server.server()?;
+    let replica = args.replica.clone().map(|host| Server { host, ..server.clone() });
+    let options = BackupOptions { name: args.name.clone(), owner, rdb_only: args.rdb_only, replica };
+    let mut backup = repository.back_up(&server, &options, &steps)?;
 
     steps.begin("pruning", None);
     let Keep { keep_last: last, keep_hourly: hourly, keep_daily: daily, keep_weekly: weekly, keep_monthly } =

@@ -18,16 +18,16 @@ pub struct Args {
     /// The server's data directory
     #[arg(long)]
     dir: PathBuf,
-    #[arg(long, value_name = "URL", help = URL_HELP, required_unless_present_any = ["before_last_flush", "finish"])]
+    #[arg(long, value_name = "URL", help = URL_HELP, required_unless_present_any = ["before_last_flush", "finish", "nothing"])]
     from: Option<String>,
     /// Use a backup's snapshot even if it also has the AOF
-    #[arg(long, conflicts_with_all = ["time", "end_of_archive", "before_last_flush", "files", "finish"])]
+    #[arg(long, conflicts_with_all = ["time", "end_of_archive", "before_last_flush", "files", "finish", "nothing"])]
     rdb_only: bool,
     /// Names the folder restore-NAME, which keeps the old files. A name is applied once [default: the time]
     #[arg(long)]
     name: Option<String>,
     /// Fetch and check the data, but leave replacing the files to --finish; the server may be running
-    #[arg(long, requires = "name", conflicts_with = "finish")]
+    #[arg(long, requires = "name", conflicts_with_all = ["finish", "nothing"])]
     stage_only: bool,
     /// Do nothing if the directory already holds data
     #[arg(long)]
@@ -67,6 +67,9 @@ struct SourceArgs {
     /// What --stage-only has prepared under the same --name
     #[arg(long, requires = "name")]
     finish: bool,
+    /// Only set the old files aside, as each replica of a restored server must
+    #[arg(long, conflicts_with = "if_empty")]
+    nothing: bool,
 }
 
 #[derive(clap::Args)]
@@ -129,6 +132,11 @@ fn restore(args: &Args) -> anyhow::Result<(Value, Lines)> {
     if args.if_empty && target.has_other_data() {
         lines.add("Skipped", format!("{} already holds data", args.dir.display()));
         return Ok((json!({"skipped": true}), lines));
+    }
+    if args.source.nothing {
+        target.empty()?;
+        lines.add("Old files", target.previous().display());
+        return Ok((json!({}), lines));
     }
     let mut staged = None;
     if let Some(source) = args.source.source(args.rdb_only) {

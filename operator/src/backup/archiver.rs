@@ -17,7 +17,7 @@ use super::job::pod_hindrance;
 use super::pod::ToolPod;
 use crate::cache::digest;
 
-const COMPONENT: &str = "archive";
+pub const COMPONENT: &str = "archive";
 const STATUS_PORT: u16 = 8080;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: u64 = 1 << 20;
@@ -27,10 +27,6 @@ const REVISION_ANNOTATION: &str = "pcache.dev/revision";
 
 pub fn name(cache: &str) -> String {
     format!("{cache}-{COMPONENT}")
-}
-
-pub fn selector(cache: &str) -> String {
-    format!("{}={cache},{}={COMPONENT}", names::CACHE_LABEL, names::COMPONENT_LABEL)
 }
 
 /// `None` if `existing` is already that.

@@ -3,16 +3,15 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::batch::v1::Job;
-use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::core::DeserializeGuard;
 use kube::{Api, ResourceExt};
-use pcache_api::{PersistentCache, names};
+use pcache_api::names;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::job::ObservedJob;
-use crate::cache::{Object, is_ours};
+use crate::cache::Object;
 use crate::context::{Context, Scope};
 use crate::error::{Error, timely};
 
@@ -42,22 +41,25 @@ impl Cluster {
         Ok(list.into_iter().filter_map(|guard| guard.0.ok()).collect())
     }
 
-    pub async fn pods(&self, selector: &str) -> Result<Vec<Pod>, Error> {
-        Ok(timely(self.api().list(&ListParams::default().labels(selector))).await?.items)
+    /// One component's objects.
+    pub async fn labelled<K: Object>(&self, cache: &str, component: &str) -> Result<Vec<K>, Error> {
+        let labels: Vec<_> =
+            names::labels(cache, component).iter().map(|(key, value)| format!("{key}={value}")).collect();
+        self.selected(&labels.join(",")).await
     }
 
-    /// The pod that takes a cache's writes.
-    pub async fn primary(&self, cache: &PersistentCache) -> Result<Option<Pod>, Error> {
-        let Some(name) = cache.status.as_ref().and_then(|status| status.primary.as_ref()) else {
-            return Ok(None);
-        };
-        Ok(self.get::<Pod>(name).await?.filter(|pod| is_ours(&pod.metadata, &cache.name_any())))
+    async fn selected<K: Object>(&self, selector: &str) -> Result<Vec<K>, Error> {
+        Ok(timely(self.api().list(&ListParams::default().labels(selector))).await?.items)
     }
 
     pub async fn job(&self, name: &str) -> Result<Option<ObservedJob>, Error> {
         let Some(job) = self.get::<Job>(name).await? else { return Ok(None) };
+        self.with_pods(job).await.map(Some)
+    }
+
+    pub async fn with_pods(&self, job: Job) -> Result<ObservedJob, Error> {
         let selector = format!("batch.kubernetes.io/controller-uid={}", job.uid().unwrap_or_default());
-        Ok(Some(ObservedJob { pods: self.pods(&selector).await?, job }))
+        Ok(ObservedJob { pods: self.selected(&selector).await?, job })
     }
 
     /// From every namespace that this set of controllers watches.

@@ -100,8 +100,8 @@ impl<'a> ToolPod<'a> {
         self
     }
 
-    /// Mounts the cache's own volume as `--dir`, on the node that has it attached.
-    pub fn data_volume(&mut self, node: Option<&str>) -> &mut Self {
+    /// Mounts an instance's volume as `--dir`, on the node that has it attached.
+    pub fn data_volume(&mut self, ordinal: i32, node: Option<&str>) -> &mut Self {
         self.affinity = match node {
             Some(node) => json!({"nodeAffinity": {
                 "requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [node_term(node)]},
@@ -111,7 +111,7 @@ impl<'a> ToolPod<'a> {
                 json!({"nodeAffinity": self.cache.spec.pod.affinity.as_ref().map(|all| &all.node_affinity)})
             }
         };
-        self.claim(&names::volume_claim(&self.cache.name_any(), 0), names::DATA_DIR);
+        self.claim(&names::volume_claim(&self.cache.name_any(), ordinal), names::DATA_DIR);
         self.flag("dir", names::DATA_DIR)
     }
 

@@ -6,6 +6,7 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 use kube::runtime::controller::Action;
 use pcache_api::conditions::{self, AVAILABLE};
+use pcache_api::names::Role;
 use pcache_api::{BackupSpec, CacheBackup, CacheBackupStatus, PersistentCache, Phase, StoredBackup, names};
 use serde::Deserialize;
 use serde_json::json;
@@ -29,8 +30,24 @@ pub struct Observed {
     pub job: Option<ObservedJob>,
     /// These three are read only while there is no Job.
     pub cache: Option<PersistentCache>,
-    pub primary: Option<Pod>,
+    pub servers: Vec<Pod>,
     pub jobs_of_node: Vec<Job>,
+}
+
+impl Observed {
+    fn primary(&self) -> Option<&Pod> {
+        let name = self.cache.as_ref()?.status.as_ref()?.primary.as_ref()?;
+        self.servers.iter().find(|pod| pod.name_any() == *name)
+    }
+
+    /// The Job itself checks that it is up to date.
+    fn replica(&self) -> Option<&Pod> {
+        self.servers.iter().find(|pod| {
+            let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+            pod.labels().get(names::ROLE_LABEL).is_some_and(|role| role == Role::Replica.label())
+                && conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+        })
+    }
 }
 
 #[derive(Debug, Deserialize)]
@@ -73,12 +90,10 @@ async fn observe_cache(
     observed: &mut Observed,
 ) -> Result<(), Error> {
     observed.cache = cluster.get(&backup.spec.cache_name).await?;
-    if let Some(cache) = &observed.cache {
-        observed.primary = cluster.primary(cache).await?;
-    }
-    if let Some(primary) = &observed.primary {
-        observed.jobs_of_node =
-            cluster.jobs_everywhere(&format!("{NODE_LABEL}={}", node_digest(primary))).await?;
+    observed.servers = cluster.labelled(&backup.spec.cache_name, names::SERVER_COMPONENT).await?;
+    if let Some(forking) = observed.replica().or(observed.primary()) {
+        let selector = format!("{NODE_LABEL}={}", node_digest(forking));
+        observed.jobs_of_node = cluster.jobs_everywhere(&selector).await?;
     }
     Ok(())
 }
@@ -120,7 +135,7 @@ fn admit(backup: &CacheBackup, observed: &Observed, image: &str, now: Timestamp)
     let spec =
         spec.ok_or_else(|| waiting("NoDestination", format!("give {name} a spec.backup.destination")))?;
     // Available, not Ready: a cache whose disk is failing is the one that most needs its backup.
-    let primary = observed.primary.as_ref().filter(|_| conditions::is_true(cache.conditions(), AVAILABLE));
+    let primary = observed.primary().filter(|_| conditions::is_true(cache.conditions(), AVAILABLE));
     let primary = primary.ok_or_else(|| waiting("CacheUnavailable", format!("{name} is not serving")))?;
     let is_active = |job: &Job| {
         let is_running = job.status.as_ref().is_some_and(|status| status.ready > Some(0));
@@ -129,20 +144,21 @@ fn admit(backup: &CacheBackup, observed: &Observed, image: &str, now: Timestamp)
     if observed.jobs_of_node.iter().any(is_active) {
         return Err(State::new(Phase::Pending, "Queued", "another backup is running on the server's node"));
     }
-    Ok(manifest(backup, cache, spec, primary, image))
+    Ok(manifest(backup, cache, spec, (primary, observed.replica()), image))
 }
 
 fn manifest(
     backup: &CacheBackup,
     cache: &PersistentCache,
     spec: &BackupSpec,
-    server: &Pod,
+    (primary, replica): (&Pod, Option<&Pod>),
     image: &str,
 ) -> Job {
-    let host = format!("{}.{}", server.name_any(), names::pods_service(&cache.name_any()));
+    let host = |pod: &Pod| format!("{}.{}", pod.name_any(), names::pods_service(&cache.name_any()));
     let keep = &spec.retention;
     let mut pod = ToolPod::new(cache, "backup");
-    pod.copy_from(&host, &spec.destination)
+    pod.copy_from(&host(primary), &spec.destination)
+        .option("replica", replica.map(host))
         .prefer_server_node()
         .flag("name", backup.name_any())
         .switch("rdb-only", spec.rdb_only)
@@ -152,7 +168,7 @@ fn manifest(
         .flag("keep-weekly", keep.weekly)
         .flag("keep-monthly", keep.monthly);
     let mut job = job::manifest(&job_name(backup), backup, &mut pod, image);
-    job.labels_mut().insert(NODE_LABEL.to_owned(), node_digest(server));
+    job.labels_mut().insert(NODE_LABEL.to_owned(), node_digest(replica.unwrap_or(primary)));
     job
 }
 

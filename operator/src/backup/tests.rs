@@ -1,6 +1,9 @@
 //! Objects in, plans out.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::batch::v1::Job;
+use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 use pcache_api::{CacheBackup, CacheRestore, PersistentCache, Phase, RestoreStep};
@@ -35,7 +38,7 @@ fn cache(mut backup: Value) -> PersistentCache {
     object(
         "carts",
         json!({"backup": backup}),
-        json!({"conditions": [condition("Available", "True", "Serving")]}),
+        json!({"primary": "carts-0", "conditions": [condition("Available", "True", "Serving")]}),
     )
 }
 
@@ -63,7 +66,7 @@ mod taking {
 
     fn serving(cache: PersistentCache) -> take::Observed {
         let primary = object("carts-0", json!({"containers": [], "nodeName": "node-1"}), Value::Null);
-        take::Observed { cache: Some(cache), primary: Some(primary), ..Default::default() }
+        take::Observed { cache: Some(cache), servers: vec![primary], ..Default::default() }
     }
 
     fn outcome(observed: &take::Observed, minutes: i64) -> (Phase, String) {
@@ -107,6 +110,21 @@ mod taking {
         let stuck = || job(json!({"waiting": {"message": "secret \"s3\" not found"}}));
         assert_eq!(ends(stuck(), 1).0, Phase::Pending);
         assert_eq!(ends(stuck(), 6), (Phase::Failed, "JobDidNotStart".into()));
+    }
+
+    #[test]
+    fn a_ready_replica_is_preferred() {
+        let replica_flag = |ready| {
+            let mut replica: Pod =
+                object("carts-1", Value::Null, json!({"conditions": [condition("Ready", ready, "")]}));
+            replica.labels_mut().insert("pcache.dev/role".into(), "replica".into());
+            let mut observed = serving(cache(json!({})));
+            observed.servers.push(replica);
+            let job = take::plan(&backup("manual", "Pending"), &observed, IMAGE, after(0)).create.unwrap();
+            args(&job).into_iter().find(|arg| arg.starts_with("--replica"))
+        };
+        assert_eq!(replica_flag("True").unwrap(), "--replica=carts-1.carts-pods");
+        assert_eq!(replica_flag("False"), None);
     }
 
     #[test]
@@ -178,6 +196,10 @@ mod restoring {
         object("undo", json!({"cacheName": "carts", "source": {"latest": true}}), status)
     }
 
+    fn named(purpose: &str, job: Option<ObservedJob>) -> BTreeMap<String, ObservedJob> {
+        [(format!("carts-{purpose}-uid-undo"), job.unwrap())].into()
+    }
+
     fn held() -> PersistentCache {
         let mut cache = cache(json!({}));
         cache.status.as_mut().unwrap().restoring = Some("undo".into());
@@ -197,15 +219,21 @@ mod restoring {
     #[test]
     fn a_failure_while_staging_never_stops_the_server() {
         let job = reported(1, json!({"error": {"reason": "ChecksumDiffers", "message": "changed"}}));
-        let plan =
-            plan("Staging", restore::Observed { cache: Some(cache(json!({}))), job, ..Default::default() });
+        let plan = plan(
+            "Staging",
+            restore::Observed {
+                cache: Some(cache(json!({}))),
+                jobs: named("stage", job),
+                ..Default::default()
+            },
+        );
         assert_eq!((plan.state.phase, plan.act), (Phase::Failed, None));
     }
 
     #[test]
     fn files_are_swapped_only_while_the_cache_is_held_and_has_no_pod() {
         let with_pod =
-            || restore::Observed { server: Some(object("carts-0", Value::Null, Value::Null)), ..stopped() };
+            || restore::Observed { servers: vec![object("carts-2", Value::Null, Value::Null)], ..stopped() };
         let not_held = || restore::Observed { cache: Some(cache(json!({}))), ..stopped() };
         for step in ["Stopping", "Swapping"] {
             assert_eq!(plan(step, with_pod()).step, Some(RestoreStep::Stopping));
@@ -217,9 +245,26 @@ mod restoring {
     }
 
     #[test]
+    fn every_other_volume_is_emptied_before_a_server_starts() {
+        let after_jobs = |done: &[&str]| {
+            let claims =
+                [("data-carts-0", json!("a")), ("data-carts-1", json!("b")), ("data-carts-2", Value::Null)];
+            let claims =
+                claims.map(|(name, volume)| object(name, json!({"volumeName": volume}), Value::Null)).into();
+            let jobs = done.iter().flat_map(|purpose| named(purpose, reported(0, json!({})))).collect();
+            plan("Swapping", restore::Observed { claims, jobs, ..stopped() })
+        };
+        let Some(Act::Create(job)) = after_jobs(&["swap-0"]).act else { panic!("no Job is made") };
+        assert!(
+            args(&job).contains(&"--nothing".to_owned()) && json!(job).to_string().contains("data-carts-1")
+        );
+        assert_eq!(after_jobs(&["swap-0", "swap-1"]).step, Some(RestoreStep::Starting));
+    }
+
+    #[test]
     fn a_swap_that_failed_midway_is_repeated_and_no_server_starts_on_it() {
         let job = reported(1, json!({"error": {"reason": "DiskFailed", "message": "I/O error"}}));
-        let plan = plan("Swapping", restore::Observed { job, ..stopped() });
+        let plan = plan("Swapping", restore::Observed { jobs: named("swap-0", job), ..stopped() });
         assert_eq!((plan.state.phase, plan.step), (Phase::Running, Some(RestoreStep::Swapping)));
         assert!(matches!(plan.act, Some(Act::Delete(_))));
     }

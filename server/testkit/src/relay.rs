@@ -24,7 +24,11 @@ pub struct Relay {
 impl Relay {
     /// Listens on `ip`, and passes connections on to a port of loopback.
     pub fn start(ip: impl Into<IpAddr>, port: u16) -> Self {
-        let listener = TcpListener::bind((ip.into(), 0)).expect("a free port");
+        Self::listen((ip.into(), 0).into(), port)
+    }
+
+    pub fn listen(address: SocketAddr, port: u16) -> Self {
+        let listener = TcpListener::bind(address).expect("a free port");
         let address = listener.local_addr().expect("it is bound");
         let relay = Self { address, fault: Arc::new(Mutex::new(Fault::None)) };
         let fault = Arc::downgrade(&relay.fault);

@@ -1,5 +1,7 @@
 //! One round of shipping: decides whether the server's AOF continues the timeline, and stores what is new.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 
 use super::Timeline;
@@ -7,6 +9,8 @@ use crate::server::{Aof, Connection, File, Pinned};
 use crate::{Reason, Repository, Result};
 
 const SEGMENT_BYTES: u64 = 8 << 20;
+/// Short, since a silent server may have been replaced by one whose writes are not being archived.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The server's AOF at one moment.
 pub(super) struct View {
@@ -18,6 +22,7 @@ pub(super) struct View {
 
 impl View {
     pub fn open(mut connection: Connection) -> Result<Self> {
+        connection.set_timeout(REPLY_TIMEOUT)?;
         if connection.setting("aof-timestamp-enabled")?.as_deref() != Some("yes") {
             return Err(
                 Reason::InvalidSettings.because("archiving needs the setting aof-timestamp-enabled yes")

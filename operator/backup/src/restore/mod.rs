@@ -126,6 +126,13 @@ impl Target {
         Ok(staged)
     }
 
+    /// For a replica of the restored server: sets its data aside, so that it cannot pass for newer.
+    pub fn empty(&self) -> Result<()> {
+        self.check_names()?;
+        let _lock = self.lock()?;
+        self.set_aside().map_err(|error| Error::from(error).at(self.dir.display()))
+    }
+
     /// Fails if a pcache-server is using the directory, and keeps one from starting while the result is held.
     pub fn lock(&self) -> Result<File> {
         let dir = File::open(&self.dir).map_err(|error| Error::from(error).at(self.dir.display()))?;

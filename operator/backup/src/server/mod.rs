@@ -6,7 +6,7 @@ mod stream;
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use pcache_protocol::{Frame, FrameError, encode_request};
@@ -18,6 +18,7 @@ use crate::{Error, Reason, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_BYTES: usize = 16 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -40,11 +41,15 @@ pub(crate) struct Info(HashMap<String, String>);
 
 impl Info {
     pub fn is(&self, field: &str, value: &str) -> bool {
-        self.0.get(field).is_some_and(|found| found == value)
+        self.get(field) == Some(value)
+    }
+
+    pub fn get(&self, field: &str) -> Option<&str> {
+        self.0.get(field).map(String::as_str)
     }
 
     pub fn number(&self, field: &str) -> Result<u64> {
-        let number = self.0.get(field).and_then(|value| value.parse().ok());
+        let number = self.get(field).and_then(|value| value.parse().ok());
         number.ok_or_else(|| failed(format!("INFO has no {field}")))
     }
 }
@@ -55,7 +60,7 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 
 fn lost(error: io::Error) -> Error {
     match error.kind() {
-        io::ErrorKind::WouldBlock => failed(format!("the server was silent for {REPLY_TIMEOUT:?}")),
+        io::ErrorKind::WouldBlock => failed("the server has stopped answering"),
         _ => failed(format!("the connection to the server was lost: {error}")),
     }
 }
@@ -83,6 +88,25 @@ impl Server {
         Ok(connection)
     }
 
+    /// Whether this replica reaches, within a few seconds, the place where `primary` is now.
+    pub(crate) fn catches_up_with(&self, primary: &Server) -> Result<bool> {
+        let goal = primary.connect()?.info("replication")?;
+        let (mut connection, start) = (self.connect()?, Instant::now());
+        connection.set_timeout(CATCH_UP_TIMEOUT)?;
+        while start.elapsed() < CATCH_UP_TIMEOUT {
+            let info = connection.info("replication")?;
+            if info.get("master_replid") != goal.get("master_replid") || !info.is("master_link_status", "up")
+            {
+                break;
+            }
+            if info.number("master_repl_offset")? >= goal.number("master_repl_offset")? {
+                return Ok(true);
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        }
+        Ok(false)
+    }
+
     fn open(&self) -> io::Result<TcpStream> {
         let addresses = (self.host.as_str(), self.port).to_socket_addrs()?;
         let mut attempts = addresses.map(|address| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
@@ -95,6 +119,10 @@ impl Server {
 }
 
 impl Connection {
+    pub fn set_timeout(&self, timeout: Duration) -> Result<()> {
+        self.stream.set_read_timeout(Some(timeout)).map_err(lost)
+    }
+
     pub fn ask(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Reply> {
         self.send(words)?;
         loop {

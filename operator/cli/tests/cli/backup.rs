@@ -117,6 +117,26 @@ fn redis_and_valkey_can_be_backed_up_and_restored_into_our_server() {
 }
 
 #[test]
+fn a_replica_is_copied_only_while_it_is_up_to_date() {
+    let (store, primary) = (Store::folder(), Server::redis(&["--repl-diskless-sync", "no"]));
+    let port = primary.port.to_string();
+    // It also listens where `--replica` looks for it: at another address, on the primary's port.
+    let replica = Server::redis(&["--repl-diskless-sync", "no", "--replicaof", "127.0.0.1", &port]);
+    let _relay = Relay::listen(([127, 0, 0, 2], primary.port).into(), replica.port);
+    replica.client().wait_for_info("master_link_status:up");
+    let back_up = || {
+        let keys = store.back_up(primary.port, &["--replica=127.0.0.2"]).unwrap()["keys"].clone();
+        (keys, replica.client().info_number("sync_full"))
+    };
+
+    fill(&mut primary.client(), 100);
+    assert_eq!(back_up(), (json!(104), 1));
+    replica.client().check(&format!("REPLICAOF 127.0.0.1 {} => +OK", free_port()));
+    primary.client().check("SET missed yes => +OK");
+    assert_eq!(back_up(), (json!(105), 1));
+}
+
+#[test]
 fn a_copy_with_other_keys_than_the_server_counted_is_refused() {
     let (store, server) = (Store::folder(), filled_server(RDB_ONLY, 100));
     let relay = Relay::start(Ipv4Addr::LOCALHOST, server.port);

@@ -29,9 +29,7 @@ fn the_old_aof_is_kept_aside_and_does_not_shadow_the_restore() {
     server.start();
     assert_eq!(contents(&server), backed_up);
     assert_eq!(store.restored(&["--latest"]), newer);
-    let mut own = Store::folder();
-    own.url = server.dir().display().to_string();
-    assert_eq!(own.restored(&["--files=restore-first/previous/appendonlydir"]), newer);
+    assert_eq!(Store::at(&server.dir()).restored(&["--files=restore-first/previous/appendonlydir"]), newer);
 }
 
 #[test]
@@ -80,6 +78,22 @@ fn a_swap_that_was_interrupted_after_any_rename_is_finished() {
         server.start();
         assert_eq!(contents(&server), backed_up);
     }
+}
+
+#[test]
+fn a_replicas_directory_can_be_emptied_without_losing_its_files() {
+    let mut server = filled_server(WITH_AOF, 10);
+    let before = contents(&server);
+    let dir = server.dir();
+    let empty = || run(crate::pcache().args(["restore", "--nothing", "--name=r", "--dir"]).arg(&dir));
+    assert_fails(empty(), "DirectoryInUse", "");
+    server.kill();
+
+    empty().unwrap();
+
+    server.start();
+    assert!(contents(&server).0.is_empty());
+    assert_eq!(Store::at(&dir).restored(&["--files=restore-r/previous/appendonlydir"]), before);
 }
 
 #[test]

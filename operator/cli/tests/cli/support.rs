@@ -116,6 +116,10 @@ impl Store {
         Self { url, flags: Vec::new(), variables: Vec::new(), _folder: Some(folder) }
     }
 
+    pub fn at(folder: &Path) -> Self {
+        Self { url: folder.display().to_string(), ..Self::folder() }
+    }
+
     pub fn remote(url: &str, endpoint: &str, credentials: [(&'static str, &'static str); 2]) -> Self {
         let flags = vec![format!("--endpoint={endpoint}")];
         Self { url: url.to_owned(), flags, variables: credentials.into(), _folder: None }

@@ -5,9 +5,11 @@
 
 pub mod plan;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
@@ -18,6 +20,7 @@ use serde_json::json;
 
 use super::POLL;
 use super::cluster::Cluster;
+use super::job::ObservedJob;
 use crate::Error;
 use crate::cache::secret_text;
 use crate::server::{Password, Server, ServerError};
@@ -34,21 +37,27 @@ pub async fn reconcile(restore: CacheRestore, cluster: Cluster) -> Result<Action
             return Ok(Action::requeue(if moved_on { POLL / 10 } else { POLL }));
         }
     }
-    for step in [RestoreStep::Staging, RestoreStep::Swapping] {
-        if let Some(job) =
-            cluster.job(&plan::job_name(&restore, step)).await?.filter(|job| !job.is_worth_keeping())
-        {
-            cluster.delete(&job.job).await?;
-        }
+    for job in jobs(&cluster, &restore).await?.into_values().filter(|job| !job.is_worth_keeping()) {
+        cluster.delete(&job.job).await?;
     }
     Ok(Action::await_change())
+}
+
+async fn jobs(cluster: &Cluster, restore: &CacheRestore) -> Result<BTreeMap<String, ObservedJob>, Error> {
+    let mut jobs = BTreeMap::new();
+    for job in cluster.labelled::<Job>(&restore.spec.cache_name, plan::COMPONENT).await? {
+        if job.owner_references().iter().any(|owner| Some(&owner.uid) == restore.metadata.uid.as_ref()) {
+            jobs.insert(job.name_any(), cluster.with_pods(job).await?);
+        }
+    }
+    Ok(jobs)
 }
 
 async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, Error> {
     let name = &restore.spec.cache_name;
     let Some(cache) = cluster.get::<PersistentCache>(name).await? else { return Ok(Observed::default()) };
     let mut observed = Observed {
-        server: cluster.get::<Pod>(&names::pod(name, 0)).await?,
+        servers: cluster.labelled(name, names::SERVER_COMPONENT).await?,
         stateful_set: cluster.get::<StatefulSet>(name).await?,
         ..Observed::default()
     };
@@ -58,14 +67,16 @@ async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, 
             observed.running =
                 all.iter().find(|other| other.phase() == Phase::Running).map(ResourceExt::name_any);
         }
-        Some(step @ (RestoreStep::Staging | RestoreStep::Swapping)) => {
-            observed.job = cluster.job(&plan::job_name(restore, step)).await?;
+        Some(RestoreStep::Staging | RestoreStep::Swapping) => {
+            observed.jobs = jobs(cluster, restore).await?;
+            observed.claims = cluster.labelled(name, names::SERVER_COMPONENT).await?;
         }
         Some(RestoreStep::Stopping) => {}
         Some(RestoreStep::Starting) => {
-            if let Some(pod) =
-                observed.server.as_ref().filter(|_| conditions::is_true(cache.conditions(), AVAILABLE))
-            {
+            // The primary is asked, so that a restore that lost to another instance's data is noticed.
+            let primary = cache.status.as_ref().and_then(|status| status.primary.clone());
+            let pod = observed.servers.iter().find(|pod| pod.metadata.name == primary);
+            if let Some(pod) = pod.filter(|_| conditions::is_true(cache.conditions(), AVAILABLE)) {
                 let secret = cluster.get::<Secret>(&names::auth_secret(name)).await?;
                 observed.loaded_keys = loaded_keys(pod, secret.as_ref()).await?;
             }
@@ -107,6 +118,7 @@ async fn apply(
     let status = CacheRestoreStatus {
         phase: Some(plan.state.phase),
         step: plan.step,
+        instance: plan.instance.or(previous.instance),
         conditions: plan.state.conditions(&previous.conditions, &restore.metadata, now),
         staged: plan.staged.or(previous.staged.clone()),
     };

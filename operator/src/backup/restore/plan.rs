@@ -1,19 +1,23 @@
 //! What a restore does next, as a pure function of its step and of what was observed.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::batch::v1::Job;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::{Resource, ResourceExt};
 use pcache_api::RestoreStep::{Staging, Starting, Stopping, Swapping};
 use pcache_api::conditions::{self, READY, reason};
-use pcache_api::{CacheRestore, Destination, PersistentCache, Phase, RestoreStep, StagedData};
+use pcache_api::{CacheRestore, Destination, PersistentCache, Phase, RestoreStep, StagedData, names};
 use serde::Deserialize;
+use serde_json::Value;
 
 use crate::backup::job::{self, ObservedJob, Progress};
 use crate::backup::pod::{ToolPod, folder};
 use crate::backup::state::{State, age};
 
+pub const COMPONENT: &str = "restore";
 /// A cache that was full when it was backed up must fit again, although loading it never gives the same figure.
 const FIT_MARGIN_PERCENT: u64 = 3;
 const SWAP_RETRY: SignedDuration = SignedDuration::from_secs(60);
@@ -21,12 +25,13 @@ const SWAP_RETRY: SignedDuration = SignedDuration::from_secs(60);
 #[derive(Debug, Default)]
 pub struct Observed {
     pub cache: Option<PersistentCache>,
-    pub server: Option<Pod>,
+    pub servers: Vec<Pod>,
+    pub claims: Vec<PersistentVolumeClaim>,
     pub stateful_set: Option<StatefulSet>,
     /// Before the first step: another restore of this cache that is under way.
     pub running: Option<String>,
-    /// The current step's.
-    pub job: Option<ObservedJob>,
+    /// This restore's, by name.
+    pub jobs: BTreeMap<String, ObservedJob>,
     /// In the last step, once the server serves.
     pub loaded_keys: Option<i64>,
 }
@@ -43,6 +48,7 @@ pub enum Act {
 #[derive(Debug)]
 pub struct Plan {
     pub step: Option<RestoreStep>,
+    pub instance: Option<i32>,
     pub state: State,
     pub act: Option<Act>,
     pub staged: Option<StagedData>,
@@ -62,8 +68,9 @@ pub fn step(restore: &CacheRestore) -> Option<RestoreStep> {
     restore.status.as_ref()?.step
 }
 
-pub fn job_name(restore: &CacheRestore, step: RestoreStep) -> String {
-    job::name(&restore.spec.cache_name, if step == Staging { "stage" } else { "swap" }, restore)
+/// The number at the end of the name of a server's pod or claim.
+fn ordinal(name: &str) -> Option<i32> {
+    name.rsplit('-').next()?.parse().ok()
 }
 
 pub fn plan(restore: &CacheRestore, observed: &Observed, image: &str, now: Timestamp) -> Plan {
@@ -73,7 +80,7 @@ pub fn plan(restore: &CacheRestore, observed: &Observed, image: &str, now: Times
         if step(restore).is_some() {
             state.phase = Phase::Failed;
         }
-        return Plan { step: step(restore), state, act: None, staged: None };
+        return Plan { step: step(restore), state, instance: None, act: None, staged: None };
     };
     let planner = Planner { restore, cache, observed, image, now };
     match step(restore) {
@@ -95,7 +102,7 @@ struct Planner<'a> {
 
 fn running(step: RestoreStep, message: impl Into<String>) -> Plan {
     let state = State::new(Phase::Running, format!("{step:?}"), message);
-    Plan { step: Some(step), state, act: None, staged: None }
+    Plan { step: Some(step), state, instance: None, act: None, staged: None }
 }
 
 impl Planner<'_> {
@@ -103,7 +110,7 @@ impl Planner<'_> {
         let (name, spec) = (self.cache.name_any(), &self.restore.spec);
         let waiting = |reason, message| State::waiting(&self.restore.metadata, self.now, reason, message);
         // Until the server has a node, the Job might attach the volume to another.
-        let has_volume = self.node().is_some() || self.is_stopped();
+        let has_volume = self.node(self.instance()).is_some() || self.is_stopped();
         let state = match &self.observed.running {
             Some(other) => State::new(Phase::Pending, "Queued", format!("CacheRestore {other} is running")),
             None if self.destination().is_none() && !spec.source.before_last_flush => {
@@ -121,14 +128,19 @@ impl Planner<'_> {
                 )
             }
             None if !has_volume => waiting("CacheUnavailable", format!("the server of {name} has no node")),
-            None => return running(Staging, "fetching and checking the data"),
+            None => {
+                return Plan {
+                    instance: Some(self.instance()),
+                    ..running(Staging, "fetching and checking the data")
+                };
+            }
         };
-        Plan { step: None, state, act: None, staged: None }
+        Plan { step: None, state, instance: None, act: None, staged: None }
     }
 
     fn stage(&self) -> Plan {
         let fetching = running(Staging, "fetching and checking the data");
-        let Some(job) = &self.observed.job else {
+        let Some(job) = self.observed_job("stage") else {
             return Plan { act: Some(Act::Create(self.stage_job())), ..fetching };
         };
         match job.progress(self.now) {
@@ -152,31 +164,46 @@ impl Planner<'_> {
         running(Stopping, format!("stopping the server; the cache reports: {}", self.cache_state().1))
     }
 
+    /// One Job after another: the data goes in place, and then every other volume is emptied.
     fn swap(&self) -> Plan {
-        let swapping = running(Swapping, "replacing the files");
-        let Some(job) = &self.observed.job else {
-            if !self.is_held() || !self.is_stopped() {
-                return running(Stopping, "stopping the server");
-            }
-            let mut pod = self.pod();
-            pod.switch("finish", true);
-            return Plan { act: Some(Act::Create(self.job(Swapping, &mut pod))), ..swapping };
-        };
-        match job.progress(self.now) {
-            Progress::Starting(message) => running(Swapping, message),
-            Progress::Running => swapping,
-            Progress::Succeeded(Report::Skipped { .. }) => self.skipped(),
-            Progress::Succeeded(Report::Staged(_)) => running(Starting, "starting the server"),
-            Progress::Failed { reason, message } if reason == "NotFound" => {
-                self.end(Phase::Failed, &reason, message)
-            }
-            // The old files may be aside and the new one not yet in place. A server must not start on that.
-            Progress::Failed { message, .. } => {
-                let is_due = age(&job.job.metadata, self.now) > SWAP_RETRY;
-                let act = is_due.then(|| Act::Delete(Box::new(job.job.clone())));
-                Plan { act, ..running(Swapping, format!("trying again after a failure: {message}")) }
-            }
+        if !self.is_held() || !self.is_stopped() {
+            return running(Stopping, "stopping the server");
         }
+        let swapping = running(Swapping, "replacing the files");
+        for ordinal in std::iter::once(self.instance()).chain(self.other_volumes()) {
+            let (purpose, is_target) = (format!("swap-{ordinal}"), ordinal == self.instance());
+            let Some(job) = self.observed_job(&purpose) else {
+                let mut pod = self.pod(ordinal);
+                pod.switch(if is_target { "finish" } else { "nothing" }, true);
+                return Plan { act: Some(Act::Create(self.job(&purpose, &mut pod))), ..swapping };
+            };
+            return match job.progress::<Value>(self.now) {
+                Progress::Starting(message) => running(Swapping, message),
+                Progress::Running => swapping,
+                Progress::Succeeded(report) if report["skipped"] == true => self.skipped(),
+                Progress::Succeeded(_) => continue,
+                Progress::Failed { reason, message } if reason == "NotFound" => {
+                    self.end(Phase::Failed, &reason, message)
+                }
+                // The old files may be aside and the new one not yet in place. A server must not start on that.
+                Progress::Failed { message, .. } => {
+                    let is_due = age(&job.job.metadata, self.now) > SWAP_RETRY;
+                    let act = is_due.then(|| Act::Delete(Box::new(job.job.clone())));
+                    Plan { act, ..running(Swapping, format!("trying again after a failure: {message}")) }
+                }
+            };
+        }
+        running(Starting, "starting the server")
+    }
+
+    /// Those that may hold data. A restore that only fills an empty volume must let any such data win.
+    fn other_volumes(&self) -> impl Iterator<Item = i32> {
+        let bound = self.observed.claims.iter().filter(|claim| {
+            claim.spec.as_ref().is_some_and(|spec| spec.volume_name.is_some())
+                && claim.metadata.deletion_timestamp.is_none()
+                && !self.restore.spec.only_if_empty
+        });
+        bound.filter_map(|claim| ordinal(&claim.name_any())).filter(|&ordinal| ordinal != self.instance())
     }
 
     fn start(&self) -> Plan {
@@ -218,12 +245,18 @@ impl Planner<'_> {
 
     /// The cache's upkeep lets go of a hold that an ended restore leaves.
     fn end(&self, phase: Phase, reason: &str, message: impl Into<String>) -> Plan {
-        Plan { step: step(self.restore), state: State::new(phase, reason, message), act: None, staged: None }
+        Plan {
+            step: step(self.restore),
+            state: State::new(phase, reason, message),
+            instance: None,
+            act: None,
+            staged: None,
+        }
     }
 
     fn stage_job(&self) -> Box<Job> {
         let (spec, source) = (&self.cache.spec, &self.restore.spec.source);
-        let mut pod = self.pod();
+        let mut pod = self.pod(self.instance());
         if let Some(destination) = self.destination() {
             let namespace = source.cache_namespace.clone().or(self.cache.namespace()).unwrap_or_default();
             let cache = source.cache_name.clone().unwrap_or(self.cache.name_any());
@@ -242,19 +275,33 @@ impl Planner<'_> {
             .switch("before-last-flush", source.before_last_flush)
             .option("files", source.files.as_ref())
             .switch("rdb-only", source.rdb_only);
-        self.job(Staging, &mut pod)
+        self.job("stage", &mut pod)
     }
 
-    fn pod(&self) -> ToolPod<'_> {
-        let mut pod = ToolPod::new(self.cache, "restore");
-        pod.data_volume(self.node())
+    fn pod(&self, ordinal: i32) -> ToolPod<'_> {
+        let mut pod = ToolPod::new(self.cache, COMPONENT);
+        pod.data_volume(ordinal, self.node(ordinal))
             .flag("name", self.file_name())
             .switch("if-empty", self.restore.spec.only_if_empty);
         pod
     }
 
-    fn job(&self, step: RestoreStep, pod: &mut ToolPod<'_>) -> Box<Job> {
-        Box::new(job::manifest(&job_name(self.restore, step), self.restore, pod, self.image))
+    fn job(&self, purpose: &str, pod: &mut ToolPod<'_>) -> Box<Job> {
+        Box::new(job::manifest(&self.job_name(purpose), self.restore, pod, self.image))
+    }
+
+    fn observed_job(&self, purpose: &str) -> Option<&ObservedJob> {
+        self.observed.jobs.get(&self.job_name(purpose))
+    }
+
+    fn job_name(&self, purpose: &str) -> String {
+        job::name(&self.restore.spec.cache_name, purpose, self.restore)
+    }
+
+    /// The primary when the restore began. Its AOF is the surest to hold a flush.
+    fn instance(&self) -> i32 {
+        let recorded = self.restore.status.as_ref().and_then(|status| status.instance);
+        recorded.or_else(|| ordinal(self.cache.status.as_ref()?.primary.as_ref()?)).unwrap_or(0)
     }
 
     /// The volume remembers this name, so a restore that GitOps deletes and creates again is not applied twice.
@@ -271,8 +318,9 @@ impl Planner<'_> {
         self.restore.spec.source.destination.as_ref().or(own)
     }
 
-    fn node(&self) -> Option<&str> {
-        self.observed.server.as_ref()?.spec.as_ref()?.node_name.as_deref()
+    fn node(&self, ordinal: i32) -> Option<&str> {
+        let name = names::pod(&self.restore.spec.cache_name, ordinal);
+        self.observed.servers.iter().find(|pod| pod.name_any() == name)?.spec.as_ref()?.node_name.as_deref()
     }
 
     fn is_held(&self) -> bool {
@@ -288,7 +336,8 @@ impl Planner<'_> {
                     .as_ref()
                     .is_some_and(|status| status.observed_generation == set.metadata.generation)
         };
-        self.observed.server.is_none() && self.observed.stateful_set.as_ref().is_some_and(is_settled_at_zero)
+        self.observed.servers.is_empty()
+            && self.observed.stateful_set.as_ref().is_some_and(is_settled_at_zero)
     }
 
     /// The reason and message of the cache's `Ready` condition.

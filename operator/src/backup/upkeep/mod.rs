@@ -55,7 +55,8 @@ async fn observe(cluster: &Cluster, cache: &PersistentCache) -> Result<Observed,
     if let Some(spec) = &cache.spec.backup {
         observed.backups = cluster.of_cache(&name).await?;
         if spec.continuous {
-            observed.archive = Some(archiver::ask(&cluster.pods(&archiver::selector(&name)).await?).await);
+            observed.archive =
+                Some(archiver::ask(&cluster.labelled(&name, archiver::COMPONENT).await?).await);
         }
     }
     if cache.restoring().is_some() || cache.awaits_bootstrap() {
