@@ -7,7 +7,7 @@ mod meter;
 mod snapshot;
 mod text;
 
-pub use meter::within_budget;
+pub use meter::{allocations, within_budget};
 
 pub fn resp(input: &[u8]) -> bool {
     within_budget(input, text::resp)

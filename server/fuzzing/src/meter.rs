@@ -17,6 +17,7 @@ static METER: Meter = Meter;
 thread_local! {
     static HELD: Cell<isize> = const { Cell::new(0) };
     static PEAK: Cell<isize> = const { Cell::new(0) };
+    static CALLS: Cell<usize> = const { Cell::new(0) };
 }
 
 // SAFETY: both calls go to the system's allocator unchanged, and the counters never allocate.
@@ -24,6 +25,7 @@ unsafe impl GlobalAlloc for Meter {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promises about `layout` are those that `System` asks for.
         let block = unsafe { System.alloc(layout) };
+        CALLS.set(CALLS.get() + 1);
         // A request counts even if it is refused.
         let wanted = HELD.get().saturating_add_unsigned(layout.size());
         PEAK.set(PEAK.get().max(wanted));
@@ -49,4 +51,11 @@ pub fn within_budget(input: &[u8], parse: impl FnOnce(&[u8]) -> bool) -> bool {
     let budget = FIXED_BYTES + BYTES_PER_INPUT_BYTE * input.len();
     assert!(peak <= budget, "{} bytes of input made the parser allocate {peak}", input.len());
     accepted
+}
+
+/// How many times `work` allocated.
+pub fn allocations(work: impl FnOnce()) -> usize {
+    let before = CALLS.get();
+    work();
+    CALLS.get() - before
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::{fs, panic};
 
 use fastrand::Rng;
+use pcache_formats::rdb::{WriteOptions, Writer};
 
 /// From 64 MiB up, in each way that RDB, its packed values and text spell a length.
 const BINARY_CLAIMS: &[&[u8]] = &[
@@ -80,4 +81,24 @@ fn a_parser_that_believes_a_length_is_caught() {
     pcache_fuzzing::within_budget(&[0; 1000], |_| {
         std::hint::black_box(Vec::<u8>::with_capacity(64 << 20)).is_empty()
     });
+}
+
+/// The target checks, loads and saves twice each, so one allocation a key in any of them would show.
+#[test]
+fn small_keys_cost_no_allocation_each() -> std::io::Result<()> {
+    const KEYS_PER_TYPE: usize = 1000;
+    let mut writer = Writer::file(Vec::new(), WriteOptions::default())?;
+    writer.database_size(5 * KEYS_PER_TYPE as u64, 0)?;
+    for number in 0..KEYS_PER_TYPE {
+        let key = |kind| format!("{kind}:{number}").into_bytes();
+        writer.string(&key("string"), &[b'x'; 100])?;
+        writer.begin_list(&key("list"), 1).and(writer.element(b"item"))?;
+        writer.begin_set(&key("set"), 1).and(writer.element(b"member"))?;
+        writer.begin_hash(&key("hash"), 1).and(writer.hash_field(b"name", b"value", None))?;
+        writer.begin_sorted_set(&key("zset"), 1).and(writer.scored_member(b"member", 1.5))?;
+    }
+    let file = writer.finish()?;
+    let count = pcache_fuzzing::allocations(|| assert!(pcache_fuzzing::rdb(&file)));
+    assert!(count < KEYS_PER_TYPE, "{count} allocations");
+    Ok(())
 }

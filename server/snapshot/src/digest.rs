@@ -47,10 +47,8 @@ impl Digest {
                 sum.with(&field.expires_at.map_or(pair, |_| pair.with(b"!!hexpire!!")).0)
             }),
             Kind::Stream => <Box<Stream>>::view(value).iter().fold(of_type(6), |sum, entry| {
-                let id = [entry.id.ms, entry.id.seq].map(u64::to_le_bytes);
-                entry
-                    .fields
-                    .fold(sum.then(id.as_flattened()), |sum, (name, value)| sum.then(&name).then(&value))
+                let id = format!("{}.{}", entry.id.ms, entry.id.seq);
+                entry.fields.fold(sum.then(id.as_bytes()), |sum, (name, value)| sum.then(&name).then(&value))
             }),
         };
         entry.expires_at().map_or(digest, |_| digest.with(b"!!expire!!"))

@@ -89,9 +89,38 @@ fn a_child_gives_back_a_long_value_once_it_is_written() {
         _ => Ok(()),
     };
     assert_eq!(save_and_discard(&mut keyspace, io::sink(), &options, stop).unwrap_err().to_string(), "stop");
-    let has_hole = |entry: pcache_keyspace::Entry| <Vec<u8>>::view(entry.value()).contains(&0);
-    assert!(keyspace.dbs[2].entries().take(11).any(has_hole));
-    assert!(!keyspace.dbs[2].entries().skip(11).any(has_hole));
+    let lengths = keyspace.dbs[2].entries().map(|entry| <Vec<u8>>::view(entry.value()).len());
+    assert_eq!(Vec::from_iter(lengths), [vec![0; 11], vec![100_000; 29]].concat());
+}
+
+#[test]
+fn a_child_writes_a_huge_hash_or_set_in_pieces() -> io::Result<()> {
+    const ELEMENTS: usize = 3000;
+    let element = |number: usize| format!("{number:0500}").into_bytes();
+    let plain = WriteOptions { compress: false, checksum: true, field_ttls: true };
+    let mut writer = Writer::file(Vec::new(), plain)?;
+    writer.expiry(NOW_MS + 5).and(writer.begin_set(b"set", ELEMENTS))?;
+    (0..ELEMENTS).try_for_each(|n| writer.element(&element(n)))?;
+    writer.string(b"between", b"v")?;
+    writer.begin_hash_with_ttls(b"hash", ELEMENTS, NOW_MS)?;
+    (0..ELEMENTS)
+        .try_for_each(|n| writer.hash_field(&element(n), b"v", (n % 3 == 1).then_some(NOW_MS + n as i64)))?;
+    let (mut keyspace, extras) = (loaded(&writer.finish()?).unwrap().0, Extras::default());
+
+    let expected = saved(&keyspace, RDB, &extras);
+    let (mut bytes, mut reports) = (Vec::new(), 0);
+    save_and_discard(
+        &mut keyspace,
+        &mut bytes,
+        &SaveOptions { format: RDB, now_ms: NOW_MS, extras: &extras },
+        |_| {
+            reports += 1;
+            Ok(())
+        },
+    )?;
+    assert!(bytes == expected);
+    assert!(reports > 20, "{reports} reports");
+    Ok(())
 }
 
 #[test]

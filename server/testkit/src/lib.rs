@@ -4,6 +4,7 @@ mod cgroup;
 mod client;
 pub mod overwrite;
 mod relay;
+mod samples;
 mod server;
 mod stores;
 
@@ -14,6 +15,7 @@ pub use client::Client;
 pub use pcache_protocol::Frame;
 pub use relay::{Fault, Relay};
 pub use rustix::process::Signal;
+pub use samples::samples;
 pub use server::{Server, free_port};
 pub use stores::{Azure, S3};
 

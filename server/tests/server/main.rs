@@ -5,6 +5,7 @@ mod blocking;
 mod config_files;
 mod connections;
 mod diagnosis;
+mod interchange;
 mod limits;
 mod lua_replies;
 mod memory;

@@ -213,7 +213,8 @@ impl Items {
 
     fn close_item(&mut self, start: usize) {
         let size = self.bytes.len() - start;
-        // Redis moves to the next width one size early, and computes widths rather than reading them.
+        // Redis moves to the next width one size early and Valkey 9.1 does not. Each reads only its own way,
+        // but Valkey checks and refuses where Redis would misread, so this is Redis's.
         let further_bytes = match size {
             ..0x80 => 0,
             0x80..0x3fff => 1,
