@@ -52,10 +52,16 @@ fn restrict(stack: &mut Stack, globals: Slot) -> Result {
         stack.set_field(globals, name)?;
     }
     stack.set_natives(globals, &[("load", load), ("loadstring", loadstring)])?;
-    let guards: [(&str, &[&str], Native); 7] = [
+    let proxy_guards: [(&str, &[&str], Native); 3] = [
         ("_G", &["rawset", "setmetatable"], refuse_frozen),
         ("table", &["insert"], refuse_frozen),
         ("_G", &["pairs", "next", "rawget"], see_through_frozen),
+    ];
+    for (library, names, guard) in proxy_guards {
+        let library = stack.push_field(globals, library)?;
+        names.iter().try_for_each(|name| stack.guard_metatables(library, name, guard))?;
+    }
+    let guards: [(&str, &[&str], Native); 4] = [
         ("_G", &["unpack"], check_range),
         ("_G", &["xpcall"], wrap_handler),
         ("string", &["match", "gmatch", "gfind", "gsub"], check_pattern),

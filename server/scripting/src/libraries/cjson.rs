@@ -116,7 +116,7 @@ fn encode(stack: &mut Stack) -> Result<i32> {
     if stack.arg_count() != 1 {
         return Err(bad_argument(1, "expected 1 argument"));
     }
-    let mut encoder = Encoder { out: Vec::new(), options: stack.state().choices.get().json };
+    let mut encoder = Encoder { out: Vec::with_capacity(256), options: stack.state().choices.get().json };
     encoder.value(stack, 1, 0)?;
     stack.return_string(encoder.out)
 }
@@ -230,6 +230,13 @@ fn significant(number: f64, digits: i32) -> String {
         true => text.trim_end_matches('0').trim_end_matches('.').to_owned(),
         false => text.to_owned(),
     };
+    // Most numbers are short, and then their shortest spelling is the same and much quicker to find.
+    if (1e-4..1e14).contains(&number.abs()) {
+        let shortest = number.to_string();
+        if shortest.len() <= digits as usize {
+            return shortest;
+        }
+    }
     let scientific = format!("{number:.*e}", digits as usize - 1);
     let (mantissa, exponent) = scientific.split_once('e').expect("a finite number has an exponent");
     let exponent: i32 = exponent.parse().expect("an exponent is an integer");

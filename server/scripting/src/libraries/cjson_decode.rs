@@ -85,19 +85,20 @@ impl<'a> Parser<'a> {
             )));
         }
         let table = stack.push_table(0)?;
-        for index in 1u32.. {
-            let mut token = self.token();
+        for index in 1.. {
+            let token = self.token();
             if index == 1 && matches!(token, Token::Mark(mark) if mark == closing) {
                 break;
             }
             if closing == b']' {
-                stack.push_number(index.into())?;
+                self.value(stack, token, depth)?;
+                stack.set_element(table, index)?;
             } else {
                 self.key(stack, token)?;
-                token = self.token();
+                let token = self.token();
+                self.value(stack, token, depth)?;
+                stack.set_entry(table)?;
             }
-            self.value(stack, token, depth)?;
-            stack.set_entry(table)?;
             match self.token() {
                 Token::Mark(b',') => {}
                 Token::Mark(mark) if mark == closing => break,

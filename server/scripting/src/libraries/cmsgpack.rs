@@ -27,7 +27,7 @@ fn pack(stack: &mut Stack) -> Result<i32> {
     if stack.arg_count() == 0 {
         return Err(bad_argument(0, "MessagePack pack needs input."));
     }
-    let mut out = Vec::new();
+    let mut out = Vec::with_capacity(256);
     (1..=stack.arg_count()).try_for_each(|slot| pack_value(stack, slot, 0, &mut out))?;
     stack.return_string(out)
 }

@@ -43,6 +43,15 @@ impl Stack<'_> {
 
     /// Makes the standard function `table[name]` run `guard` first, which may refuse or change the arguments.
     pub fn guard(&mut self, table: Slot, name: &str, guard: Native) -> Result {
+        self.install_guard(table, name, guard, enter)
+    }
+
+    /// The same, but cheaper: `guard` runs only if the first argument has a metatable.
+    pub fn guard_metatables(&mut self, table: Slot, name: &str, guard: Native) -> Result {
+        self.install_guard(table, name, guard, enter_for_metatable)
+    }
+
+    fn install_guard(&mut self, table: Slot, name: &str, guard: Native, entry: ffi::lua_CFunction) -> Result {
         let original = self.push_field(table, name)?;
         self.reserve(3)?;
         // SAFETY: there is room. The original runs in the new closure's frame, so it is given its upvalue in
@@ -54,7 +63,7 @@ impl Stack<'_> {
             }
             ffi::lua_pushlightuserdata(self.lua, guard as *mut c_void);
             ffi::lua_pushvalue(self.lua, original);
-            ffi::lua_pushcclosure(self.lua, enter, 3);
+            ffi::lua_pushcclosure(self.lua, entry, 3);
         }
         self.set_field(table, name)?;
         self.truncate(original - 1);
@@ -80,6 +89,17 @@ unsafe extern "C-unwind" fn enter(lua: *mut ffi::lua_State) -> c_int {
             Next::Raise => ffi::lua_error(lua),
             Next::RaiseAboutArgument(index) => ffi::luaL_argerror(lua, index, ffi::lua_tostring(lua, -1)),
         }
+    }
+}
+
+unsafe extern "C-unwind" fn enter_for_metatable(lua: *mut ffi::lua_State) -> c_int {
+    // SAFETY: as for `enter`. A C function always has a first slot to ask about, and room for one more.
+    unsafe {
+        if ffi::lua_getmetatable(lua, 1) != 0 {
+            ffi::lua_pop(lua, 1);
+            return enter(lua);
+        }
+        ffi::lua_tocfunction(lua, GUARDED).map_or(0, |original| original(lua))
     }
 }
 

@@ -161,7 +161,9 @@ impl<'a> Stack<'a> {
     }
 
     pub fn pop(&mut self) {
-        self.truncate(self.top() - 1);
+        self.assert_removable(1);
+        // SAFETY: this only shrinks the stack.
+        unsafe { ffi::lua_pop(self.lua, 1) };
     }
 
     pub fn reserve(&mut self, slots: Slot) -> Result {

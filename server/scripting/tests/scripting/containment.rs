@@ -103,6 +103,7 @@ fn go_deep() {
         ),
         ("unpack({}, -2^31, 2^31 - 1)", "too many results"),
         ("error({})", "unknown error"),
+        ("table.insert()", "table expected, got no value"),
     ] {
         engine.assert_fails(body, reason);
     }
