@@ -145,6 +145,7 @@ impl Server {
                     self.clients[id].parser = parser;
                     break;
                 }
+                End::Inline { .. } if reply.bytes.len() > reply_limit => return (used, true),
                 End::Inline { words, end } => {
                     let args: Vec<&[u8]> = words.iter().map(Vec::as_slice).collect();
                     if self.run_request(id, self.commands.find(&args), &args, reply) {
