@@ -31,6 +31,11 @@ impl Shape {
     pub fn eviction_policy(self) -> &'static str {
         if self == Self::OneHash { "noeviction" } else { "allkeys-lru" }
     }
+
+    /// How much to overwrite before a snapshot, for the load to have had its effect.
+    pub fn warm_up_bytes(self, maxmemory: u64) -> u64 {
+        if self == Self::ShiftingSizes { 5 * maxmemory / 2 } else { 1 << 20 }
+    }
 }
 
 #[derive(Clone)]

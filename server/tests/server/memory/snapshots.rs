@@ -36,8 +36,9 @@ fn survives(shape: Shape, disk_bytes_per_second: Option<u64>) {
     assert_eq!(client.info_number("memory_limit"), LIMIT);
     let writer = Overwriter::fill(shape, MAXMEMORY, &mut client).unwrap();
     let load = writer.clone().start(server.client());
-    let warm_up_bytes = if shape == Shape::ShiftingSizes { 5 * MAXMEMORY / 2 } else { MIB };
-    wait_until("the load is under way", || load.written_bytes() > warm_up_bytes || load.has_failed());
+    wait_until("the load is under way", || {
+        load.written_bytes() > shape.warm_up_bytes(MAXMEMORY) || load.has_failed()
+    });
     save_and_rewrite(&mut client);
     load.stop().unwrap();
     assert_eq!(cgroup.oom_kills(), 0);
