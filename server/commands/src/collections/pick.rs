@@ -16,6 +16,8 @@ const TOO_MANY: Error =
 
 /// A collection this small may be packed, where one pick costs as much as a walk.
 const SMALL_LEN: usize = 512;
+/// Many picks from few elements are made from a list of them: a hash may hide far more fields than it shows.
+const MAX_LISTED_LEN: usize = 64 * 1024;
 
 pub(crate) trait Pool<'a>: Copy {
     type Pick: Copy;
@@ -164,7 +166,7 @@ impl Picks {
             distinct(pool, total, random, |pick| write(pick, reply));
             return Ok(());
         }
-        let listed: Vec<_> = if len <= SMALL_LEN { pool.all().collect() } else { Vec::new() };
+        let listed: Vec<_> = if len <= total.min(MAX_LISTED_LEN) { pool.all().collect() } else { Vec::new() };
         for _ in 0..total {
             if total > MAX_REPEATED_PICKS || reply.bytes.len() - start > MAX_REPEATED_BYTES {
                 return Err(TOO_MANY);

@@ -113,13 +113,13 @@ impl<'a> HashView<'a> {
     }
 
     pub fn random(self, random: &mut fastrand::Rng) -> Option<Field<'a>> {
-        const ATTEMPTS: usize = 64;
-        if let FormRef::Large(table) = self.form
-            && let Some(record) = (0..ATTEMPTS).find_map(|_| table.random(random).filter(|at| self.shows(at)))
-        {
-            return Some(record.into());
+        let index = random.choice(0..self.len())?;
+        match self.form {
+            FormRef::Packed(items) => items.after(items.seek(2 * index)).pairs().next().map(Field::from),
+            FormRef::Large(table) => {
+                std::iter::from_fn(|| table.random(random)).find(|record| self.shows(record)).map(Field::from)
+            }
         }
-        self.iter().nth(random.usize(..self.len().max(1)))
     }
 }
 

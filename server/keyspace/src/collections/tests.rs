@@ -185,6 +185,8 @@ fn a_hash_agrees_with_a_map() {
                 let (view, mut live) = (hash.as_view().at(20), model.clone());
                 live.retain(|_, field| field.1.is_none_or(|at| at >= 20));
                 assert!(contents(view) == live && view.len() == live.len());
+                let pick = view.random(&mut random);
+                assert_eq!(pick.is_some_and(|field| live.contains_key(&*field.name)), !live.is_empty());
                 assert_eq!(
                     view.expired(usize::MAX).filter(|name| !live.contains_key(*name)).count(),
                     model.len() - live.len()
