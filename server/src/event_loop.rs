@@ -28,6 +28,7 @@ impl Server {
                 self.blocking.next_deadline(),
                 self.persistence.next_deadline(),
                 self.memory.guard.next_deadline(),
+                self.replication_deadline(),
             ];
             let wake_at = deadlines.into_iter().flatten().chain([next_tick, next_upkeep]).min();
             self.read_sockets(&mut events, wake_at)?;
@@ -46,7 +47,9 @@ impl Server {
                 next_upkeep = if self.upkeep() { Instant::now() + rest } else { next_tick };
             }
             self.obey_signal();
+            self.replicate();
             self.persist();
+            self.serve_links();
             self.guard_memory();
             self.send_replies();
         }

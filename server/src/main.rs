@@ -22,6 +22,7 @@ mod net;
 mod persistence;
 mod process;
 mod pubsub;
+mod replication;
 mod scripting;
 mod server;
 mod tracking;

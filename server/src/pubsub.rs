@@ -205,6 +205,7 @@ fn unsubscribe(kind: Kind, server: &mut Server, id: ClientId, args: Args, reply:
 
 fn publish(kind: Kind, server: &mut Server, args: Args, reply: &mut Reply) -> Result {
     reply.integer(server.publish(kind, args[1], args[2]));
+    server.replication.pass_on(if kind == Kind::Shard { b"SPUBLISH" } else { b"PUBLISH" }, &args[1..]);
     Ok(())
 }
 

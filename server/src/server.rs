@@ -22,6 +22,7 @@ use crate::net::Listeners;
 use crate::persistence::Persistence;
 use crate::process::{self, Signals};
 use crate::pubsub::PubSub;
+use crate::replication::Replication;
 use crate::scripting::Scripting;
 use crate::tracking::Tracking;
 use crate::transactions::Watches;
@@ -46,6 +47,7 @@ pub struct Server {
     pub is_stopping: bool,
 
     pub persistence: Persistence,
+    pub replication: Replication,
     pub access: Access,
     pub scripting: Scripting,
     pub blocking: Blocking,
@@ -75,6 +77,7 @@ impl Server {
         let (waker, clock) = (Arc::new(Waker::new(poll.registry(), WAKER)?), Clock::start());
         let mut server = Self {
             scrapes: Scrapes::listen(&config, &waker)?,
+            replication: Replication::new(&config, waker.clone())?,
             persistence: Persistence::new(&config, waker, clock.now_ms),
             store: Store::new(Keyspace::new(config.databases), fastrand::u64(..)),
             clock,
@@ -111,9 +114,9 @@ impl Server {
     #[inline]
     pub fn context(&mut self, db: usize) -> Context<'_> {
         let mut cx = Context::new(&mut self.store, &self.config, db, self.clock.now_ms);
-        if self.persistence.is_loading() {
+        if self.persistence.is_loading() || self.replication.is_applying {
             cx.expired = Expired::Keep;
-        } else if self.pause.is_some() || self.memory.guard.is_holding() {
+        } else if self.pause.is_some() || self.memory.guard.is_holding() || !self.replication.owns_data() {
             cx.expired = Expired::Hide;
         }
         cx

@@ -56,6 +56,20 @@ impl Log {
         self.bytes.len()
     }
 
+    /// What waits to be taken.
+    pub fn pending(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn selected_db(&self) -> Option<usize> {
+        self.selected_db
+    }
+
+    /// Adds something that is not a command. No unit may be open.
+    pub fn annotate(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        write(&mut self.bytes);
+    }
+
     /// Hands over what was recorded, and records into `spare` from now on. No unit may be open.
     pub fn take(&mut self, mut spare: Vec<u8>) -> Vec<u8> {
         assert_eq!(self.unit_commands, 0, "the log is taken between requests");

@@ -62,6 +62,56 @@ impl Syntax<Vec<BindAddress>> for Addresses {
     }
 }
 
+/// Printable characters without spaces, and at most this many.
+pub(crate) struct Word(pub usize);
+
+impl Syntax<String> for Word {
+    fn parse(&self, text: &[u8], value: &mut String) -> Parsed {
+        if text.len() > self.0 || !text.iter().all(u8::is_ascii_graphic) {
+            return Err(format!("argument must be {}", self.describe()));
+        }
+        *value = String::from_utf8_lossy(text).into_owned();
+        Ok(())
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        value.clone().into()
+    }
+
+    fn describe(&self) -> String {
+        format!("up to {} printable characters, without spaces", self.0)
+    }
+}
+
+pub(crate) struct HostAndPort;
+
+impl Syntax<Option<Address>> for HostAndPort {
+    const MANY_WORDS: bool = true;
+
+    fn parse(&self, text: &[u8], value: &mut Option<Address>) -> Parsed {
+        *value = match words(text).collect::<Vec<_>>()[..] {
+            [] => None,
+            [no, one] if no.eq_ignore_ascii_case(b"no") && one.eq_ignore_ascii_case(b"one") => None,
+            [host, port] => {
+                let mut address =
+                    Address { host: String::new(), port: integer(port).ok_or("Invalid master port")? };
+                Word(255).parse(host, &mut address.host)?;
+                Some(address)
+            }
+            _ => return Err("argument must be a host and a port, or 'no one'".into()),
+        };
+        Ok(())
+    }
+
+    fn show(&self, value: &Option<Address>) -> Vec<u8> {
+        value.as_ref().map_or(Vec::new(), |Address { host, port }| format!("{host} {port}").into())
+    }
+
+    fn describe(&self) -> String {
+        "host and port".into()
+    }
+}
+
 /// Changes the classes of client that it names and leaves the others.
 pub(crate) struct BufferLimits;
 

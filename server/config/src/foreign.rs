@@ -6,18 +6,13 @@
 /// Each reason, with the settings that are ignored for it.
 pub(crate) const IGNORED: &[(&str, &str)] = &[
     (
-        "There is no replication",
-        "masterauth masteruser primaryauth primaryuser min-replicas-max-lag min-slaves-max-lag \
-         propagation-error-behavior rdb-del-sync-files repl-backlog-size repl-backlog-ttl \
-         repl-disable-tcp-nodelay repl-diskless-load repl-diskless-sync repl-diskless-sync-delay \
-         repl-diskless-sync-max-replicas repl-ping-replica-period repl-ping-slave-period repl-timeout \
-         replica-announce-ip replica-announce-port replica-announced replica-ignore-disk-write-errors \
-         replica-ignore-maxmemory replica-lazy-flush replica-priority replica-read-only \
-         replica-serve-stale-data slave-announce-ip slave-announce-port slave-ignore-maxmemory \
-         slave-lazy-flush slave-priority slave-read-only slave-serve-stale-data shutdown-timeout \
-         dual-channel-replication-enabled bind-source-addr tls-replication tls-client-cert-file \
-         tls-client-key-file tls-client-key-file-pass",
+        "Replication works in one way",
+        "propagation-error-behavior rdb-del-sync-files repl-disable-tcp-nodelay repl-diskless-load \
+         repl-diskless-sync repl-diskless-sync-delay repl-diskless-sync-max-replicas \
+         replica-ignore-disk-write-errors replica-ignore-maxmemory replica-lazy-flush slave-ignore-maxmemory \
+         slave-lazy-flush dual-channel-replication-enabled bind-source-addr tls-client-key-file-pass",
     ),
+    ("There is no Sentinel", "replica-announced replica-priority slave-priority"),
     (
         "There is no cluster mode",
         "cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down cluster-allow-replica-migration \
@@ -71,16 +66,6 @@ pub(crate) struct Refused {
 }
 
 pub(crate) const REFUSED: &[Refused] = &[
-    Refused {
-        names: &["replicaof", "slaveof"],
-        harmless: &["", "no one"],
-        reason: "this server cannot be a replica, and would accept writes as a primary",
-    },
-    Refused {
-        names: &["min-replicas-to-write", "min-slaves-to-write"],
-        harmless: &["0"],
-        reason: "this server has no replicas, and would accept writes without them",
-    },
     Refused { names: &["cluster-enabled"], harmless: &["no"], reason: "this server has no cluster mode" },
     Refused { names: &["sentinel"], harmless: &[], reason: "this server cannot be a Sentinel" },
     Refused { names: &["loadmodule"], harmless: &[], reason: "this server cannot load modules" },

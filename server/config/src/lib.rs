@@ -26,7 +26,7 @@ pub use setting::Setting;
 pub use table::Config;
 pub use text::{decode, quote};
 pub use values::{
-    AppendFsync, BindAddress, ClientMemory, ConfigFile, Enable, KeyspaceEvents, LogLevel, MaxmemoryPolicy,
-    OutputBufferLimit, OutputBufferLimits, PubsubDefault, Rename, SavePoint, ShutdownFlags, TlsAuthClients,
-    TlsCiphersuite, TlsProtocol, UserLine,
+    Address, AppendFsync, BindAddress, ClientMemory, ConfigFile, Enable, KeyspaceEvents, LogLevel,
+    MaxmemoryPolicy, OutputBufferLimit, OutputBufferLimits, PubsubDefault, Rename, SavePoint, ShutdownFlags,
+    TlsAuthClients, TlsCiphersuite, TlsProtocol, UserLine,
 };

@@ -222,9 +222,7 @@ impl Loader {
             if !config.requirepass.is_empty() {
                 return Err(refuse("'requirepass' is set too; keep one of them".into()));
             }
-            let text = read_file(&path).map_err(|error| refuse(error.to_string()))?;
-            let line = text.strip_suffix(b"\n").unwrap_or(&text);
-            config.requirepass = line.strip_suffix(b"\r").unwrap_or(line).to_vec();
+            config.requirepass = read_password(&path).map_err(|error| refuse(error.to_string()))?;
             if config.requirepass.is_empty() {
                 return Err(refuse(format!("{} is empty, which would let anyone in", path.display())));
             }
@@ -232,6 +230,22 @@ impl Loader {
         warnings.extend(crate::check::ignored_warning(&ignored));
         Ok(Loaded { config, warnings })
     }
+}
+
+impl Config {
+    /// What a replica signs in with now: `masterauth`, or else what `masterauth-file` holds. Empty for nothing.
+    pub fn primary_password(&self) -> Result<Vec<u8>, LoadError> {
+        match &self.masterauth_file {
+            Some(path) if self.masterauth.is_empty() => read_password(&self.dir.join(path)),
+            _ => Ok(self.masterauth.clone()),
+        }
+    }
+}
+
+fn read_password(path: &Path) -> Result<Vec<u8>, LoadError> {
+    let text = read_file(path)?;
+    let line = text.strip_suffix(b"\n").unwrap_or(&text);
+    Ok(line.strip_suffix(b"\r").unwrap_or(line).to_vec())
 }
 
 fn files_matching(dir: &Path, wildcard: &[u8]) -> io::Result<Vec<PathBuf>> {

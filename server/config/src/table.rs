@@ -87,6 +87,42 @@ settings! {
         /// Note the time in the log, so that it can be cut at a chosen second.
         aof_timestamp_enabled: bool = "no", YesNo, LIVE;
     }
+    "Replication" {
+        /// Be a replica of this server. REPLICAOF changes it.
+        replicaof: Option<Address> = "", HostAndPort, FIXED, "slaveof";
+        /// The user that a replica signs in as. Empty is the default user.
+        masteruser: Vec<u8> = "", Text, LIVE | SECRET, "primaryuser";
+        /// The password that a replica signs in with.
+        masterauth: Vec<u8> = "", Text, LIVE | SECRET, "primaryauth";
+        /// While `masterauth` is empty, read it from this file for each connection. Not in Redis.
+        masterauth_file: Option<PathBuf> = "", OptionalPath, FIXED;
+        /// A replica refuses writes.
+        replica_read_only: bool = "yes", YesNo, LIVE, "slave-read-only";
+        /// A replica answers reads while its link is down.
+        replica_serve_stale_data: bool = "yes", YesNo, LIVE, "slave-serve-stale-data";
+        /// The address that a replica gives its primary. Empty is the one that it connects from.
+        replica_announce_ip: String = "", Word(255), LIVE, "slave-announce-ip";
+        /// The port that a replica gives its primary. 0 is the one that it listens on.
+        replica_announce_port: u16 = "0", Int(0, 65535), LIVE, "slave-announce-port";
+        /// How much of the stream is kept, so that a replica can resume without a full sync.
+        repl_backlog_size: u64 = "1mb", Size(1), LIVE;
+        /// Seconds without a replica after which a primary stops keeping its stream. 0 is never.
+        repl_backlog_ttl: u64 = "3600", Int(0, I64), LIVE;
+        /// Seconds between a primary's pings to its replicas.
+        repl_ping_replica_period: u64 = "10", Int(1, I32), LIVE, "repl-ping-slave-period";
+        /// Seconds of silence after which either side drops a link.
+        repl_timeout: u64 = "60", Int(1, I32), LIVE;
+        /// Refuse writes while fewer replicas than this have acknowledged lately.
+        min_replicas_to_write: usize = "0", Int(0, I32), LIVE, "min-slaves-to-write";
+        /// How many seconds count as lately. 0 turns that check off.
+        min_replicas_max_lag: u64 = "10", Int(0, I32), LIVE, "min-slaves-max-lag";
+        /// Seconds that a shutdown waits for replicas to catch up.
+        shutdown_timeout: u64 = "10", Int(0, I32), LIVE;
+        /// The cache that this instance belongs to, which turns the fence on. Not in Redis.
+        fence_cache: String = "", Word(320), FIXED;
+        /// Under the fence, start as the primary unless the last role had peers. Not in Redis.
+        fence_alone: bool = "no", YesNo, LIVE;
+    }
     "Memory" {
         /// Evict keys or refuse writes above this much memory. 0 is no limit.
         maxmemory: u64 = "0", Size(0), LIVE;
@@ -185,6 +221,12 @@ settings! {
         tls_ca_cert_dir: Option<PathBuf> = "", OptionalPath, LIVE;
         /// Whether a client must show a certificate.
         tls_auth_clients: TlsAuthClients = "yes", OneOf, LIVE;
+        /// A replica connects to its primary with TLS.
+        tls_replication: bool = "no", YesNo, LIVE;
+        /// The certificate that a replica shows its primary, if not the server's.
+        tls_client_cert_file: Option<PathBuf> = "", OptionalPath, LIVE;
+        /// That certificate's private key.
+        tls_client_key_file: Option<PathBuf> = "", OptionalPath, LIVE;
         /// The versions allowed. Empty allows both.
         tls_protocols: Vec<TlsProtocol> = "", AnyOf(" "), LIVE;
         /// The TLS 1.3 cipher suites allowed, separated by colons. Empty allows all.

@@ -1,6 +1,7 @@
 //! Bounds the memory of all clients together.
 
 use super::{ClientId, State};
+use crate::replication::Link;
 use crate::server::Server;
 
 /// Under a memory limit, a client's next request waits while it has this much to receive.
@@ -52,6 +53,7 @@ impl Server {
     pub(super) fn must_drain_first(&self, id: ClientId) -> bool {
         let limit = self.config.client_output_buffer_limit.normal;
         self.clients[id].output.unsent_bytes() > MAX_UNSENT_BYTES
+            && self.clients[id].link == Link::None
             && (self.config.maxmemory > 0 || self.memory.guard.limit_bytes.is_some())
             && (limit.hard_bytes, limit.soft_bytes) == (0, 0)
     }

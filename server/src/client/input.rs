@@ -10,6 +10,7 @@ use pcache_protocol::{Limits, Parsed, ProtocolError, Reply, RequestParser};
 use super::{ClientId, State};
 use crate::dispatch::Command;
 use crate::net::Received;
+use crate::replication::Link;
 use crate::server::Server;
 
 const READ_BYTES: usize = 32 * 1024;
@@ -125,6 +126,11 @@ impl Server {
     fn run_input(&mut self, id: ClientId, input: &[u8], reply: &mut Reply) -> (usize, bool) {
         let reply_limit = reply.bytes.len() + REPLY_BYTES_PER_TURN;
         let mut parser = std::mem::take(&mut self.clients[id].parser);
+        if self.clients[id].link == Link::ToPrimary {
+            let used = self.apply_stream(id, &mut parser, input);
+            self.clients[id].parser = parser;
+            return (used, false);
+        }
         let (mut used, mut batch) = (0, Batch::default());
         while used < input.len() && matches!(self.clients[id].state, State::Ready) {
             let end = self.parse_batch(id, &mut parser, input, used, &mut batch);

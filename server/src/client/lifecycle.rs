@@ -6,6 +6,7 @@ use mio::Token;
 
 use super::{ClientId, Session, State};
 use crate::net::Connection;
+use crate::replication::Link;
 use crate::server::Server;
 
 const PROTECTED_MODE: &str = "-DENIED The server is running in protected mode: it has no password, so it accepts \
@@ -31,18 +32,29 @@ impl Server {
             let _ = connection.send(refusal.as_bytes());
             return;
         }
+        verbose!("Accepted {}", connection.peer);
+        if let Err(error) = self.add_client(connection) {
+            warning!("Cannot watch a client's socket: {error}");
+        }
+    }
+
+    /// Serves a connection that this server opened, from which `input` has already been read.
+    pub fn adopt_connection(&mut self, connection: Connection, input: Vec<u8>) -> std::io::Result<ClientId> {
+        let id = self.add_client(connection)?;
+        (self.clients[id].input, self.clients[id].may_have_input) = (input, true);
+        self.clients.queue_to_run(id);
+        Ok(id)
+    }
+
+    fn add_client(&mut self, connection: Connection) -> std::io::Result<ClientId> {
         if let Some(limit) = self.memory.guard.limit_bytes {
             connection.limit_kernel_buffers(limit);
         }
-        verbose!("Accepted {}", connection.peer);
         let id = self.clients.add(None, self.clock.now);
         let registered = connection.register(self.poll.registry(), Token(id.0));
         self.clients[id].connection = Some(connection);
         self.reset_session(id);
-        if let Err(error) = registered {
-            warning!("Cannot watch a client's socket: {error}");
-            self.close(id);
-        }
+        registered.inspect_err(|_| self.close(id)).map(|()| id)
     }
 
     /// Puts a client back as it was when it connected.
@@ -103,6 +115,7 @@ impl Server {
             let may_time_out = matches!(client.state, State::Ready | State::Leaving)
                 && client.connection.is_some()
                 && client.subscriptions.is_empty()
+                && client.link == Link::None
                 && !client.is_monitor;
             if may_time_out && self.config.timeout > 0 && idle.as_secs() > self.config.timeout {
                 verbose!("Closing idle client {}", client.peer());

@@ -18,6 +18,7 @@ use crate::blocking::Blocked;
 use crate::dispatch::Command;
 use crate::net::Connection;
 use crate::pubsub::Subscriptions;
+use crate::replication::{Announcement, Link};
 use crate::tracking::Tracker;
 use crate::transactions::{Transaction, Watching};
 
@@ -73,6 +74,7 @@ pub struct Session {
     pub no_evict: bool,
     /// It can take a snapshot whose size is not known in advance.
     pub reads_eof_mark: bool,
+    pub announcement: Option<Box<Announcement>>,
     pub transaction: Option<Transaction>,
 }
 
@@ -87,6 +89,7 @@ pub struct Client {
     pub subscriptions: Subscriptions,
     pub tracker: Option<Box<Tracker>>,
     pub is_monitor: bool,
+    pub link: Link,
     pub library_name: Vec<u8>,
     pub library_version: Vec<u8>,
     pub connected_at: Instant,
@@ -120,6 +123,15 @@ impl Client {
 
     pub fn input(&self) -> &Vec<u8> {
         &self.input
+    }
+
+    pub fn may_have_input(&self) -> bool {
+        self.may_have_input
+    }
+
+    /// Whether more for it could go straight to the socket.
+    pub fn is_drained(&self) -> bool {
+        matches!(self.state, State::Ready) && !self.is_running && self.output.unsent_bytes() == 0
     }
 
     /// The memory of its buffers and its queued transaction.
@@ -165,6 +177,7 @@ impl Clients {
             subscriptions: Subscriptions::default(),
             tracker: None,
             is_monitor: false,
+            link: Link::None,
             library_name: Vec::new(),
             library_version: Vec::new(),
             connected_at: now,
@@ -263,6 +276,16 @@ impl Clients {
         if !matches!(self[id].state, State::Leaving | State::Closed) {
             self[id].state = State::Ready;
             self.queue_to_run(id);
+        }
+    }
+
+    /// Looks again at every client whose replies are held.
+    pub fn retry_held(&mut self) {
+        for id in std::mem::take(&mut self.held) {
+            if let Some(client) = self.get_mut(id) {
+                client.output.is_in_held_list = false;
+                self.queue_to_send(id);
+            }
         }
     }
 

@@ -8,6 +8,7 @@ use pcache_commands::Error;
 use pcache_protocol::Reply;
 
 use super::{ClientId, Replies, State};
+use crate::replication::Link;
 use crate::server::Server;
 
 /// An emptied buffer that is larger than this is freed.
@@ -31,7 +32,7 @@ pub struct Output {
     is_hold_open: bool,
     /// The socket is full.
     pub(super) is_stalled: bool,
-    is_in_held_list: bool,
+    pub(super) is_in_held_list: bool,
     over_soft_limit_since: Option<Instant>,
 }
 
@@ -42,6 +43,10 @@ impl Output {
 
     pub fn is_stalled(&self) -> bool {
         self.is_stalled
+    }
+
+    pub fn is_held(&self) -> bool {
+        !self.holds.is_empty()
     }
 
     /// Holds a write's reply, which may be empty, and all after it.
@@ -157,7 +162,7 @@ impl Server {
         *since = (limit.soft_bytes > 0 && unsent >= limit.soft_bytes).then(|| since.unwrap_or(now));
         let is_over = (limit.hard_bytes > 0 && unsent >= limit.hard_bytes)
             || since.is_some_and(|since| now - since > Duration::from_secs(limit.soft_seconds));
-        if is_over && !matches!(client.state, State::Closed) {
+        if is_over && client.link == Link::None && !matches!(client.state, State::Closed) {
             warning!(
                 "Closing client {} from {}: its replies pass client-output-buffer-limit",
                 client.serial,
@@ -171,25 +176,20 @@ impl Server {
 
     /// Releases the replies of every write logged before `log_offset`.
     pub fn set_safe_log_offset(&mut self, log_offset: u64) {
-        if std::mem::replace(&mut self.safe_log_offset, log_offset) == log_offset {
-            return;
-        }
-        for id in std::mem::take(&mut self.clients.held) {
-            if let Some(client) = self.clients.get_mut(id) {
-                client.output.is_in_held_list = false;
-                self.clients.queue_to_send(id);
-            }
+        if std::mem::replace(&mut self.safe_log_offset, log_offset) != log_offset {
+            self.clients.retry_held();
         }
     }
 
     /// For when the log cannot become safe soon. A client that was held in this turn is reached in the next.
     pub fn fail_held_replies(&mut self, error: &Error) {
+        let releasable = self.releasable_log_offset();
         for id in std::mem::take(&mut self.clients.held) {
             if let Some(client) = self.clients.get_mut(id) {
                 client.output.is_in_held_list = false;
                 // A running client's reply is lent out. It is listed again when it is next sent to.
                 if !client.is_running {
-                    client.output.fail_holds(self.safe_log_offset, error);
+                    client.output.fail_holds(releasable, error);
                 }
                 self.clients.queue_to_send(id);
             }
@@ -210,12 +210,14 @@ impl Server {
         self.clients.to_send = queue;
     }
 
-    fn send_to(&mut self, id: ClientId) {
+    /// May free the client, which must not be running.
+    pub fn send_to(&mut self, id: ClientId) {
+        let releasable = if self.clients[id].output.is_held() { self.releasable_log_offset() } else { 0 };
         let client = &mut self.clients[id];
         let output = &mut client.output;
         let is_closed = matches!(client.state, State::Closed);
         if let Some(connection) = client.connection.as_mut().filter(|_| !output.is_stalled && !is_closed) {
-            let sendable = output.sendable(self.safe_log_offset);
+            let sendable = output.sendable(releasable);
             let Ok(sent) = connection.send(sendable) else { return self.free(id) };
             output.is_stalled = sent < sendable.len();
             output.advance(sent);

@@ -11,6 +11,7 @@ use pcache_protocol::number::parse_i64;
 use crate::client::{Client, ClientId, Replies, State};
 use crate::dispatch::{Handler, Pause, Row, row};
 use crate::pubsub::Kind;
+use crate::replication::Link;
 use crate::server::Server;
 use crate::tracking::redirect_number;
 
@@ -53,6 +54,8 @@ fn flag_letters(client: &Client) -> String {
     let tracker = client.tracker.as_deref();
     let letters = [
         ('O', client.is_monitor),
+        ('S', client.link == Link::ToReplica),
+        ('M', client.link == Link::ToPrimary),
         ('P', !client.subscriptions.is_empty()),
         ('x', client.session.transaction.is_some()),
         ('b', matches!(client.state, State::Blocked(_) | State::Deferred | State::Postponed)),
@@ -62,7 +65,7 @@ fn flag_letters(client: &Client) -> String {
         ('d', client.watching.is_broken),
         ('c', matches!(client.state, State::Leaving)),
         ('U', client.connection.as_ref().is_some_and(|connection| connection.is_unix)),
-        ('e', client.session.no_evict),
+        ('e', client.session.no_evict && client.link == Link::None),
         ('T', client.session.no_touch),
     ];
     let set: String = letters.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
@@ -183,9 +186,10 @@ fn no_evict(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) ->
 
 fn type_filter(name: &[u8]) -> Result<fn(&Client) -> bool> {
     Ok(match &*keyword(name) {
-        b"NORMAL" => |client| client.subscriptions.is_empty(),
+        b"NORMAL" => |client| client.subscriptions.is_empty() && client.link == Link::None,
         b"PUBSUB" => |client| !client.subscriptions.is_empty(),
-        b"MASTER" | b"REPLICA" | b"SLAVE" => |_| false,
+        b"MASTER" => |client| client.link == Link::ToPrimary,
+        b"REPLICA" | b"SLAVE" => |client| client.link == Link::ToReplica,
         _ => return Err(Error::quoting("ERR Unknown client type '", name, "'")),
     })
 }

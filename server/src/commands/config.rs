@@ -77,6 +77,7 @@ impl Server {
         self.follow_data_dir().map_err(|reason| failed("dir", reason))?;
         crate::log::set_level(self.config.loglevel);
         self.update_observed();
+        self.refresh_gate();
         self.refresh_memory_limit();
         Ok(())
     }

@@ -104,7 +104,7 @@ fn hello(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Re
     reply.field("proto").integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
     reply.field("id").integer(server.clients[id].serial);
     reply.field("mode").bulk("standalone");
-    reply.field("role").bulk("master");
+    reply.field("role").bulk(if server.replication.is_primary { "master" } else { "replica" });
     reply.field("modules").array(0);
     Ok(())
 }

@@ -9,6 +9,7 @@ use pcache_protocol::Reply;
 use crate::client::{Client, ClientId, State};
 use crate::dispatch::{Row, row};
 use crate::pubsub::Kind;
+use crate::replication::Link;
 use crate::server::Server;
 
 pub fn commands() -> Vec<Row> {
@@ -25,7 +26,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Memory", true, crate::memory::info),
     ("Persistence", true, crate::persistence::info),
     ("Stats", true, stats),
-    ("Replication", true, replication),
+    ("Replication", true, crate::replication::info),
     ("CPU", true, cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, commandstats),
@@ -106,7 +107,7 @@ fn about_server(server: &mut Server, fields: &mut Fields) {
 fn clients(server: &mut Server, fields: &mut Fields) {
     let all = || server.clients.iter().map(|(_, client)| client);
     let count = |passes: fn(&Client) -> bool| all().filter(|client| passes(client)).count();
-    fields.add("connected_clients", all().count());
+    fields.add("connected_clients", count(|client| client.link != Link::ToReplica));
     fields.add("cluster_connections", 0);
     fields.add("maxclients", server.config.maxclients);
     fields.add(
@@ -138,6 +139,9 @@ fn stats(server: &mut Server, fields: &mut Fields) {
     fields.add("instantaneous_input_kbps", format_args!("{:.2}", input_rate / 1024.0));
     fields.add("instantaneous_output_kbps", format_args!("{:.2}", output_rate / 1024.0));
     fields.add("rejected_connections", stats.connections_rejected);
+    fields.add("sync_full", stats.full_syncs);
+    fields.add("sync_partial_ok", stats.partial_syncs);
+    fields.add("sync_partial_err", stats.refused_partial_syncs);
     fields.add("expired_keys", keys.expired_keys);
     fields.add("expired_subkeys", keys.expired_fields);
     fields.add("evicted_keys", stats.evicted_keys);
@@ -156,11 +160,6 @@ fn stats(server: &mut Server, fields: &mut Fields) {
     }
     fields.add("client_query_buffer_limit_disconnections", stats.query_buffer_disconnections);
     fields.add("client_output_buffer_limit_disconnections", stats.output_buffer_disconnections);
-}
-
-fn replication(_: &mut Server, fields: &mut Fields) {
-    fields.add("role", "master");
-    fields.add("connected_slaves", 0);
 }
 
 fn cpu(_: &mut Server, fields: &mut Fields) {

@@ -33,6 +33,7 @@ pub fn all() -> Vec<Row> {
         crate::memory::commands(),
         crate::persistence::commands(),
         crate::pubsub::commands(),
+        crate::replication::commands(),
         crate::scripting::commands(),
         crate::tracking::commands(),
         crate::transactions::commands(),

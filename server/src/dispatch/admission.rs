@@ -9,6 +9,7 @@ use super::{Command, Run};
 use crate::client::ClientId;
 use crate::memory::Response;
 use crate::persistence::LOADING;
+use crate::replication::Link;
 use crate::server::Server;
 
 pub enum Verdict {
@@ -61,6 +62,11 @@ impl Server {
         if self.persistence.is_loading() && !flags.contains(Flags::LOADING) {
             return Verdict::Refuse(LOADING);
         }
+        if self.replication.is_restricted
+            && let Some(verdict) = self.admit_replicated(id, flags)
+        {
+            return verdict;
+        }
         if (flags.contains(Flags::WRITE) || command.spec.name == "ping")
             && let Err(error) = self.check_disk_health()
         {
@@ -69,7 +75,8 @@ impl Server {
         // After the last save, nothing more may be acknowledged.
         if self.is_stopping
             || (may_write && self.is_log_backed_up() && !flags.intersects(Flags::READONLY | Flags::PUBSUB))
-            || self.pause.as_ref().is_some_and(|pause| pause.includes_reads || may_write)
+            || (self.pause.as_ref().is_some_and(|pause| pause.includes_reads || may_write)
+                && self.clients[id].link == Link::None)
         {
             return Verdict::Postpone;
         }
@@ -120,7 +127,9 @@ impl Server {
                 "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
             return Err(format!("ERR Can't execute '{}': {allowed}", spec.name).into());
         }
-        if client.is_monitor && spec.flags.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE) {
+        if (client.is_monitor || client.link == Link::ToReplica)
+            && spec.flags.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE)
+        {
             return Err(Error::new("ERR Replica can't interact with the keyspace"));
         }
         Ok(())
@@ -156,6 +165,7 @@ impl Server {
     /// Whether the server may change the data by itself, as expiry and eviction do.
     pub fn may_write_unasked(&self) -> bool {
         self.pause.is_none()
+            && self.replication.owns_data()
             && !self.is_interrupting
             && !self.persistence.is_loading()
             && !self.memory.guard.is_holding()

@@ -41,7 +41,9 @@ impl Server {
             .guard
             .limit_bytes
             .map_or(u64::MAX, |limit| limit.saturating_sub(2 * reserve_bytes(limit)));
+        // Evicting for what replicas lack would only add to it.
         self.config.maxmemory.min(below_guard) as usize
+            + self.replication.buffer_bytes(self.config.repl_backlog_size).1
     }
 
     #[inline]

@@ -152,7 +152,8 @@ impl Server {
         let limit_bytes = self.memory.guard.limit_bytes?;
         let reserve = reserve_bytes(limit_bytes);
         let mut reading = self.read_meter()?;
-        let mut returning_bytes = reading.dirty_bytes + self.unwritten_log_bytes();
+        let (_, lag_bytes) = self.replication.buffer_bytes(self.config.repl_backlog_size);
+        let mut returning_bytes = reading.dirty_bytes + self.unwritten_log_bytes() + lag_bytes as u64;
         if reading.headroom_bytes < 3 * reserve && reading.dirty_bytes > reserve / 2 {
             self.sync_log_soon();
         }

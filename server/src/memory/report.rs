@@ -36,7 +36,8 @@ impl Usage {
         let clients = server.clients.iter().map(|(_, client)| client.memory_bytes()).sum();
         let indexes: usize = server.store.keyspace.dbs.iter().map(Db::index_bytes).sum();
         let resident = Process::read().map_or(0, |process| process.resident_bytes as usize);
-        let overhead = used.min(server.memory.startup_bytes + clients + indexes);
+        let (stream_bytes, _) = server.replication.buffer_bytes(server.config.repl_backlog_size);
+        let overhead = used.min(server.memory.startup_bytes + clients + indexes + stream_bytes);
         Self { used, peak: server.memory.peak_bytes, resident, clients, overhead }
     }
 
@@ -84,7 +85,11 @@ pub fn info(server: &mut Server, fields: &mut Fields) {
         fields.add(ratio_name, format_args!("{:.2}", ratio(part, whole)));
         fields.add(bytes_name, part as i64 - whole as i64);
     }
-    fields.add("mem_not_counted_for_evict", 0);
+    let (stream_bytes, lag_bytes) = server.replication.buffer_bytes(server.config.repl_backlog_size);
+    fields.add("mem_not_counted_for_evict", lag_bytes);
+    fields.add("mem_replication_backlog", stream_bytes - lag_bytes);
+    fields.add("mem_total_replication_buffers", stream_bytes);
+    fields.add("mem_clients_slaves", lag_bytes);
     fields.add("mem_clients_normal", usage.clients);
     fields.add("mem_aof_buffer", server.unwritten_log_bytes());
     fields.add("mem_allocator", "jemalloc");

@@ -14,7 +14,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CipherSuite, InconsistentKeys, RootCertStore, ServerConfig, version};
+use rustls::{CipherSuite, InconsistentKeys, RootCertStore, ServerConfig, SupportedProtocolVersion, version};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -70,14 +70,14 @@ fn stamps(config: &Config) -> Stamps {
 
 fn server_config(config: &Config) -> Result<Arc<ServerConfig>> {
     let provider = Arc::new(provider(config));
-    let allowed = &config.tls_protocols;
-    let versions = [(TlsProtocol::V1_2, &version::TLS12), (TlsProtocol::V1_3, &version::TLS13)]
-        .into_iter()
-        .filter_map(|(name, version)| (allowed.is_empty() || allowed.contains(&name)).then_some(version));
     let mut server = ServerConfig::builder_with_provider(Arc::clone(&provider))
-        .with_protocol_versions(&versions.collect::<Vec<_>>())?
+        .with_protocol_versions(&versions(config))?
         .with_client_cert_verifier(client_verifier(config, &provider)?)
-        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity(config, &provider)?)));
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity(
+            config,
+            [&config.tls_cert_file, &config.tls_key_file],
+            &provider,
+        )?)));
     server.ignore_client_order = config.tls_prefer_server_ciphers;
     server.session_storage = match config.tls_session_cache_size {
         size @ 1.. if config.tls_session_caching => ServerSessionMemoryCache::new(size),
@@ -86,7 +86,15 @@ fn server_config(config: &Config) -> Result<Arc<ServerConfig>> {
     Ok(Arc::new(server))
 }
 
-fn provider(config: &Config) -> CryptoProvider {
+pub(super) fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
+    let allowed = &config.tls_protocols;
+    [(TlsProtocol::V1_2, &version::TLS12), (TlsProtocol::V1_3, &version::TLS13)]
+        .into_iter()
+        .filter_map(|(name, version)| (allowed.is_empty() || allowed.contains(&name)).then_some(version))
+        .collect()
+}
+
+pub(super) fn provider(config: &Config) -> CryptoProvider {
     let id = |suite: &TlsCiphersuite| match suite {
         TlsCiphersuite::Aes128GcmSha256 => CipherSuite::TLS13_AES_128_GCM_SHA256,
         TlsCiphersuite::Aes256GcmSha384 => CipherSuite::TLS13_AES_256_GCM_SHA384,
@@ -110,8 +118,12 @@ fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
-fn identity(config: &Config, provider: &CryptoProvider) -> Result<CertifiedKey> {
-    let (Some(cert_path), Some(key_path)) = (&config.tls_cert_file, &config.tls_key_file) else {
+pub(super) fn identity(
+    config: &Config,
+    files: [&Option<PathBuf>; 2],
+    provider: &CryptoProvider,
+) -> Result<CertifiedKey> {
+    let [Some(cert_path), Some(key_path)] = files else {
         bail!("tls-port needs tls-cert-file and tls-key-file");
     };
     let (cert_path, key_path) = (config.dir.join(cert_path), config.dir.join(key_path));
@@ -131,6 +143,19 @@ fn client_verifier(config: &Config, provider: &Arc<CryptoProvider>) -> Result<Ar
     if config.tls_auth_clients == TlsAuthClients::No {
         return Ok(WebPkiClientVerifier::no_client_auth());
     }
+    let roots = authorities(config)?;
+    ensure!(
+        !roots.is_empty(),
+        "checking clients needs an authority in tls-ca-cert-file or tls-ca-cert-dir; or set tls-auth-clients no"
+    );
+    let mut verifier = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), Arc::clone(provider));
+    if config.tls_auth_clients == TlsAuthClients::Optional {
+        verifier = verifier.allow_unauthenticated();
+    }
+    Ok(verifier.build()?)
+}
+
+pub(super) fn authorities(config: &Config) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     if let Some(path) = &config.tls_ca_cert_file {
         for certificate in read_certificates(&config.dir.join(path))? {
@@ -147,13 +172,5 @@ fn client_verifier(config: &Config, provider: &Arc<CryptoProvider>) -> Result<Ar
             roots.add_parsable_certificates(read_certificates(&entry?.path()).unwrap_or_default());
         }
     }
-    ensure!(
-        !roots.is_empty(),
-        "checking clients needs an authority in tls-ca-cert-file or tls-ca-cert-dir; or set tls-auth-clients no"
-    );
-    let mut verifier = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), Arc::clone(provider));
-    if config.tls_auth_clients == TlsAuthClients::Optional {
-        verifier = verifier.allow_unauthenticated();
-    }
-    Ok(verifier.build()?)
+    Ok(roots)
 }

@@ -5,20 +5,29 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use rustix::net::{RecvFlags, SendFlags, recv, sendmsg};
-use rustls::{ServerConfig, ServerConnection};
+use rustls::{ClientConnection, ServerConfig, ServerConnection};
 
 use super::Received;
 
 pub struct Session {
-    records: ServerConnection,
+    records: rustls::Connection,
     /// How much of what the caller has yet to send is already encrypted. Bytes count as sent only once the
     /// socket has them, so that the caller keeps waiting for it.
     encrypted_bytes: usize,
 }
 
+impl From<ClientConnection> for Session {
+    fn from(records: ClientConnection) -> Self {
+        Self { records: records.into(), encrypted_bytes: 0 }
+    }
+}
+
 impl Session {
     pub fn new(config: Arc<ServerConfig>) -> io::Result<Self> {
-        Ok(Self { records: ServerConnection::new(config).map_err(io::Error::other)?, encrypted_bytes: 0 })
+        Ok(Self {
+            records: ServerConnection::new(config).map_err(io::Error::other)?.into(),
+            encrypted_bytes: 0,
+        })
     }
 
     /// Records, perhaps of the handshake, wait for the socket to take more.

@@ -8,9 +8,9 @@ use pcache_config::AppendFsync;
 use pcache_formats::aof::push_timestamp;
 use pcache_storage::{Fault, LogStatus};
 
-use super::Event;
 use super::disk_thread::{SYNC_INTERVAL, SyncPolicy};
 use super::jobs::{Cancel, Kind};
+use super::{Event, Persistence};
 use crate::server::Server;
 
 /// Writers wait while this much of the log is on its way to the disk.
@@ -39,6 +39,8 @@ pub struct Aof {
     /// When an fsync should have ended by, while any of the log is unsynced.
     sync_deadline: Option<Instant>,
     stamped_second: Option<i64>,
+    /// The end of the last batch that the disk thread was not given.
+    skipped_offset: u64,
     spares: Vec<Vec<u8>>,
 }
 
@@ -51,6 +53,17 @@ impl Aof {
     /// On, and not waiting for a rewrite to replace a file that may have holes.
     pub fn is_sound(&self) -> bool {
         self.state == AofState::On && !matches!(self.status.fault, Some(Fault::Sync(_)))
+    }
+}
+
+impl Persistence {
+    pub fn is_aof_on(&self) -> bool {
+        self.aof.state != AofState::Off
+    }
+
+    /// How much of the log would survive a power cut. `None` without an AOF that a restart could load.
+    pub fn durable_log_offset(&self) -> Option<u64> {
+        self.aof.is_sound().then_some(self.aof.status.synced)
     }
 }
 
@@ -72,12 +85,25 @@ impl Server {
         self.store.effects.log.offset() - self.persistence.aof.status.written
     }
 
-    pub(super) fn hand_on_log(&mut self) {
+    /// No unit may be open.
+    pub fn hand_on_log(&mut self) {
+        self.record_stream();
+        let was_backed_up = self.is_log_backed_up();
         let (log, aof) = (&mut self.store.effects.log, &mut self.persistence.aof);
         if log.pending_bytes() == 0 {
             return;
         }
         let mut bytes = log.take(aof.spares.pop().unwrap_or_default());
+        if aof.state == AofState::Off {
+            // It was only for replicas, so there is nothing to wait for.
+            aof.skipped_offset = log.offset();
+            (aof.status.written, aof.status.synced) = (aof.skipped_offset, aof.skipped_offset);
+            aof.spares.extend((bytes.capacity() <= MAX_SPARE_BYTES).then_some(bytes));
+            if was_backed_up {
+                self.clients.resume_postponed();
+            }
+            return;
+        }
         // Each of these writes has run and none is acknowledged, so to its client this is when it happened.
         let second = self.clock.now_ms / 1000;
         if self.config.aof_timestamp_enabled && aof.stamped_second.replace(second) != Some(second) {
@@ -93,11 +119,16 @@ impl Server {
         self.hand_on_log();
         self.store.effects.log.forget_selected_db();
         self.persistence.aof.stamped_second = None;
+        self.replication.mark_anew();
     }
 
     pub(super) fn set_aof_state(&mut self, state: AofState) {
         self.persistence.aof.state = state;
-        self.store.effects.log.enabled = state != AofState::Off;
+        self.update_logging();
+    }
+
+    pub fn update_logging(&mut self) {
+        self.store.effects.log.enabled = self.persistence.is_aof_on() || self.replication.needs_log();
     }
 
     pub(super) fn turn_aof_off(&mut self) {
@@ -117,6 +148,7 @@ impl Server {
 
     pub(super) fn follow_sync_policy(&mut self) {
         let policy = match self.config.appendfsync {
+            _ if self.replication.is_sync() => SyncPolicy::EveryBatch,
             _ if self.config.no_appendfsync_on_rewrite && self.persistence.has_child() => {
                 SyncPolicy::OnRequest
             }
@@ -129,11 +161,13 @@ impl Server {
         }
     }
 
-    pub(super) fn note_log_status(&mut self, status: LogStatus, used: Vec<Vec<u8>>) {
+    pub(super) fn note_log_status(&mut self, mut status: LogStatus, used: Vec<Vec<u8>>) {
         let was_backed_up = self.is_log_backed_up();
         let aof = &mut self.persistence.aof;
         aof.spares.extend(used.into_iter().filter(|buffer| buffer.capacity() <= MAX_SPARE_BYTES));
         aof.spares.truncate(SPARE_BUFFERS);
+        status.written = status.written.max(aof.skipped_offset);
+        status.synced = status.synced.max(aof.skipped_offset);
         if status.synced != aof.status.synced {
             aof.sync_deadline = None;
         }
@@ -161,7 +195,7 @@ impl Server {
     pub(super) fn release_replies(&mut self) {
         let Aof { status, policy, .. } = &self.persistence.aof;
         let safe = if *policy == SyncPolicy::EveryBatch { status.synced } else { status.written };
-        self.set_safe_log_offset(safe.max(self.safe_log_offset));
+        self.set_safe_log_offset(safe.min(self.replicated_log_offset()).max(self.safe_log_offset));
         if let Some(Fault::Write(cause) | Fault::Sync(cause)) = self.persistence.aof.fault() {
             let text = format!(
                 "MISCONF Errors writing to the AOF file: {cause}. This write has run, but may not last"

@@ -7,7 +7,7 @@ use pcache_config::ShutdownFlags;
 use pcache_protocol::Reply;
 
 use super::jobs::Kind;
-use super::{files, sync, wait_aof};
+use super::{files, sync, wait};
 use crate::client::ClientId;
 use crate::commands::debug_row;
 use crate::dispatch::{Row, row};
@@ -34,7 +34,10 @@ pub fn commands() -> Vec<Row> {
             shutdown,
         )
         .summary("Makes the data durable and stops the server"),
-        row(Group::GENERIC, "waitaof numlocal numreplicas timeout", 4, Flags::NOSCRIPT, wait_aof::command)
+        row(Group::GENERIC, "wait numreplicas timeout", 3, Flags::NOSCRIPT, wait::wait)
+            .categories(Categories::CONNECTION)
+            .summary("Waits until replicas have the connection's writes"),
+        row(Group::GENERIC, "waitaof numlocal numreplicas timeout", 4, Flags::NOSCRIPT, wait::waitaof)
             .categories(Categories::CONNECTION)
             .summary("Waits until the connection's writes are synced to the AOF"),
         row(group, "pcache.files|open RDB|AOF", 3, alone, files::open)
@@ -42,8 +45,6 @@ pub fn commands() -> Vec<Row> {
         row(group, "pcache.files|read name offset count", 5, alone, files::read)
             .summary("Returns up to 1 MiB of a pinned file"),
         row(group, "pcache.files|close", 2, alone, files::close).summary("Lets go of the pinned files"),
-        row(group, "replconf option value ...", -1, admin | anytime, sync::replconf)
-            .summary("Prepares a connection for SYNC"),
         row(group, "sync", 1, saves | alone, sync::command)
             .summary("Streams a fresh snapshot without using the disk"),
         debug_row("debug|reload [NOSAVE]", -2, reload).summary("Takes a snapshot and loads it again"),
@@ -59,7 +60,6 @@ fn save(server: &mut Server, _: ClientId, _: Args, reply: &mut Reply) -> Result 
     if server.is_saving() {
         return Err(ALREADY_SAVING);
     }
-    server.hand_on_log();
     server.save_now().map_err(failure)?;
     reply.ok();
     Ok(())

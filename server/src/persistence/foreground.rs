@@ -40,6 +40,7 @@ impl Server {
     }
 
     fn write_now(&mut self, kind: Kind) -> io::Result<()> {
+        self.hand_on_log();
         let (pid, keys) = (std::process::id(), self.store.keyspace.key_count() as u64);
         let (image, path) = (self.image(kind.base_format()), self.config.dir.join(kind.temporary_name(pid)));
         self.note_job_start(kind);
@@ -117,6 +118,11 @@ impl Server {
         // Inside a script the data and the log hold half of its work, and neither may reach the disk.
         let is_consistent = !self.is_interrupting;
         if is_consistent {
+            if !flags.now {
+                self.let_replicas_catch_up();
+            }
+            // Heartbeats may have moved the offset since the last write.
+            self.replication.mark_anew();
             self.hand_on_log();
             self.follow_settings();
         }

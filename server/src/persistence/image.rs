@@ -71,7 +71,13 @@ impl Server {
             ("aof-base", u8::from(base.is_some()).to_string()),
             ("pcache-ver", crate::VERSION.to_owned()),
         ];
-        let aux = aux.into_iter().map(|(name, value)| (name.into(), value.into())).collect();
+        // The position comes first, where a load can look for it before it meets a key.
+        let aux = self
+            .position_aux()
+            .into_iter()
+            .chain(aux)
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect();
         Image {
             format,
             now_ms,

@@ -168,6 +168,7 @@ impl Server {
 
     /// Starts a snapshot or a rewrite. No job may be running, and no transaction.
     pub(super) fn start_job(&mut self, kind: Kind) -> io::Result<()> {
+        self.hand_on_log();
         self.note_job_start(kind);
         let dir = self.config.dir.clone();
         let forked = self.fork_job(kind, None, |fill| {

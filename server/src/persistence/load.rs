@@ -15,6 +15,7 @@ use pcache_storage::{Dataset, OsDisk, Settings, StartError, Startup};
 use super::aof::AofState;
 use super::names;
 use super::replay::Replayer;
+use crate::replication::{AUX_NAME, Recovered};
 use crate::server::Server;
 
 /// A load that is over sooner than this answers nobody with LOADING.
@@ -44,12 +45,14 @@ impl Server {
     fn start_up(&mut self) -> anyhow::Result<()> {
         warn_about_kernel_settings();
         let mut startup = self.survey(OsDisk::claim(&self.config.dir)?, self.config.appendonly)?;
+        self.open_fence()?;
         notice!("{}", startup.explanation());
         if startup.aof_on() && !mem::replace(&mut self.config.appendonly, true) {
             warning!("The AOF stays on although the config says `appendonly no`; correct the config");
         }
         let store = self.while_loading(startup.size_bytes(), |server| {
             server.load_files(&mut startup)?;
+            server.restore_position();
             let (format, now) = (server.base_format(), server.clock.now_ms / 1000);
             let write_base = |out: &mut dyn Write| {
                 let image = server.image(Some(format));
@@ -64,6 +67,7 @@ impl Server {
         self.set_aof_state(if store.status().established { AofState::On } else { AofState::Off });
         self.persistence.saved_changes = self.store.effects.changes;
         self.persistence.disk.start(store);
+        self.take_first_role();
         Ok(())
     }
 
@@ -71,10 +75,19 @@ impl Server {
     pub(super) fn reload_snapshot(&mut self) -> anyhow::Result<()> {
         let path = self.config.dir.join(&self.config.dbfilename);
         let mut file = File::open(&path).with_context(|| format!("cannot open {}", path.display()))?;
-        let size_bytes = file.metadata()?.len();
-        self.replace_data(size_bytes, |server| {
-            Loader::new(server).load_rdb(&mut file, false).map(drop).map_err(|problem| anyhow!(problem))
+        self.replace_with_rdb(&mut file, false)
+    }
+
+    pub(super) fn replace_with_rdb(&mut self, file: &mut File, keep_expired: bool) -> anyhow::Result<()> {
+        self.replace_data(file.metadata()?.len(), |server| {
+            Loader::new(server).load_rdb(file, keep_expired).map(drop).map_err(|problem| anyhow!(problem))
         })
+    }
+
+    /// Replaces the data with what a restart would load.
+    pub(super) fn reload_files(&mut self) -> anyhow::Result<()> {
+        let mut startup = self.survey(OsDisk::unlocked(&self.config.dir), self.config.appendonly)?;
+        self.replace_data(startup.size_bytes(), |server| server.load_files(&mut startup))
     }
 
     /// DEBUG LOADAOF: replaces the data with the AOF's.
@@ -98,14 +111,15 @@ impl Server {
         size_bytes: u64,
         load: impl FnOnce(&mut Self) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let (unsaved, was_logging) = (self.unsaved_changes(), mem::take(&mut self.store.effects.log.enabled));
+        let unsaved = self.unsaved_changes();
+        self.store.effects.log.enabled = false;
         let old = mem::replace(&mut self.store.keyspace, Keyspace::new(self.config.databases));
         let old_libraries = mem::take(&mut self.scripting.libraries);
         let outcome = self.while_loading(size_bytes, load);
         if outcome.is_err() {
             (self.store.keyspace, self.scripting.libraries) = (old, old_libraries);
         }
-        self.store.effects.log.enabled = was_logging;
+        self.update_logging();
         self.persistence.saved_changes = self.store.effects.changes - unsaved;
         outcome
     }
@@ -151,6 +165,7 @@ impl Server {
         self.persistence.loading =
             Some(Progress { started, started_unix_seconds, total_bytes, loaded_bytes: 0, next_serve });
         self.persistence.last_load = Tally::default();
+        self.replication.recovered = Recovered::default();
         let outcome = load(self);
         self.persistence.loading = None;
         self.clock.advance();
@@ -199,9 +214,14 @@ impl Drop for Loader<'_> {
 impl Dataset for Loader<'_> {
     fn load_rdb(&mut self, source: &mut dyn Read, in_aof: bool) -> Result<u64, String> {
         let server = &mut *self.server;
+        // Data that has a place in a replication history loses keys only as that history says.
+        let mut head = Vec::new();
+        source.take(64).read_to_end(&mut head).map_err(|error| error.to_string())?;
+        let has_position = head.windows(AUX_NAME.len()).any(|window| window == AUX_NAME.as_bytes());
+        let source = head.as_slice().chain(source);
         let options = LoadOptions {
             now_ms: server.clock.now_ms,
-            keep_expired: in_aof,
+            keep_expired: in_aof || has_position,
             limits: pcache_commands::pack_limits(&server.config),
             verify_checksum: server.config.rdbchecksum,
             tracking: access_clock(&server.config, server.clock.now_ms).tracking,
@@ -217,6 +237,7 @@ impl Dataset for Loader<'_> {
         let libraries = server.scripting.add_libraries(&loaded.extras.function_libraries);
         libraries.map_err(|refusal| format!("a function library cannot be loaded: {refusal}"))?;
         loaded.warnings.iter().for_each(|text| warning!("{text}"));
+        server.replication.recovered.note_snapshot(&loaded.extras.aux);
         server.persistence.last_load.keys += loaded.keys;
         server.persistence.last_load.expired_keys += loaded.expired_keys;
         Ok(loaded.end.size_bytes)
@@ -228,6 +249,7 @@ impl Dataset for Loader<'_> {
 
     fn replay(&mut self, batch: &Batch<'_>) -> Result<(), String> {
         let size_bytes = self.replayer.run(self.server, batch)?;
+        self.server.replication.recovered.note_batch(batch);
         self.server.attend(size_bytes).map_err(|error| error.to_string())
     }
 }

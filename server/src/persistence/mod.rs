@@ -4,6 +4,7 @@
 //! which report back with an [`Event`]. Forks and changes to the AOF's state happen between requests, in
 //! [`Server::persist`], so that no transaction is split between two files.
 
+mod adopt;
 mod aof;
 mod child;
 mod commands;
@@ -20,7 +21,7 @@ mod replay;
 mod schedule;
 mod space;
 mod sync;
-mod wait_aof;
+mod wait;
 
 use std::io;
 use std::path::PathBuf;
@@ -43,6 +44,8 @@ pub use commands::commands;
 pub use foreground::FlushReply;
 pub use info::info;
 pub use jobs::Cancel;
+pub use paced_file::write as write_paced;
+pub use replay::{has_place_in_log, is_beyond_us};
 
 pub const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
 
@@ -60,7 +63,7 @@ pub struct Persistence {
     snapshot_name: String,
     loading: Option<load::Progress>,
     last_load: load::Tally,
-    durability_waits: Vec<wait_aof::Waiter>,
+    durability_waits: Vec<wait::Waiter>,
     disk_space: space::Gauge,
     pins: files::Pins,
     syncs: sync::Syncs,

@@ -70,10 +70,8 @@ impl Replayer {
         match &mut self.last {
             Some((name, command)) if name == args[0] => Some(command),
             last => {
-                let command = server
-                    .commands
-                    .find_by_true_name(args)
-                    .filter(|command| command.spec.flags & (Flags::ADMIN | Flags::WRITE) != Flags::ADMIN)?;
+                let command =
+                    server.commands.find_by_true_name(args).filter(|command| has_place_in_log(command))?;
                 if command.subcommands.is_empty() && command.sub_name().is_none() {
                     let (name, cached) = last.get_or_insert((Vec::new(), command));
                     args[0].clone_into(name);
@@ -103,14 +101,7 @@ impl Replayer {
     #[cold]
     fn judge_failure(&mut self, logged: aof::Command<'_>, error: &Error) -> Result<(), String> {
         let text = describe(logged, &format!("failed: {error}"));
-        let beyond_us =
-            ["ERR wrong number of arguments", "ERR DUMP payload", "ERR Bad data format", "ERR bit offset"];
-        let is_library =
-            logged.args[0].eq_ignore_ascii_case(b"FUNCTION") && !error.as_bytes().starts_with(b"ERR Library");
-        if is_library
-            || [Error::SYNTAX, Error::DB_OUT_OF_RANGE, Error::STRING_TOO_LONG].contains(error)
-            || beyond_us.iter().any(|start| error.as_bytes().starts_with(start.as_bytes()))
-        {
+        if is_beyond_us(logged.args, error) {
             return Err(text);
         }
         self.failures += 1;
@@ -119,6 +110,21 @@ impl Replayer {
         }
         Ok(())
     }
+}
+
+pub fn has_place_in_log(command: &Command) -> bool {
+    command.spec.flags & (Flags::ADMIN | Flags::WRITE) != Flags::ADMIN
+}
+
+/// Whether a command failed because this server cannot run it at all, rather than on the data it met.
+pub fn is_beyond_us(args: Args, error: &Error) -> bool {
+    let beyond_us =
+        ["ERR wrong number of arguments", "ERR DUMP payload", "ERR Bad data format", "ERR bit offset"];
+    let is_library =
+        args[0].eq_ignore_ascii_case(b"FUNCTION") && !error.as_bytes().starts_with(b"ERR Library");
+    is_library
+        || [Error::SYNTAX, Error::DB_OUT_OF_RANGE, Error::STRING_TOO_LONG].contains(error)
+        || beyond_us.iter().any(|start| error.as_bytes().starts_with(start.as_bytes()))
 }
 
 fn describe(logged: aof::Command<'_>, problem: &str) -> String {

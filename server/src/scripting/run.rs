@@ -64,6 +64,7 @@ impl Server {
             if call.is_read_only {
                 return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
             }
+            self.check_role(id, Flags::WRITE | Flags::STALE)?;
             self.check_disk_health()?;
             if is_out_of_memory {
                 return Err(OUT_OF_MEMORY);
@@ -141,6 +142,9 @@ impl ScriptHost<'_> {
         }
         if self.is_read_only && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
+        }
+        if !self.running().has_written {
+            self.server.check_role(self.id, flags)?;
         }
         if flags.contains(Flags::WRITE) && !self.running().has_written {
             self.server.check_disk_health()?;

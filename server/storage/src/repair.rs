@@ -140,7 +140,13 @@ impl Aof {
         let original = self.disk.open(name)?;
         let from = |offset| Cursor { file: &original, offset };
         let kept_in = keep(&self.disk, name, "original", unix_seconds, from(0))?;
-        let without = from(0).take(flush.offset).chain(from(flush.offset + flush.size_bytes));
+        // The data will differ from its replicas' at the same position, so nobody may resume from it.
+        let mut note = Vec::new();
+        if examined.iter().any(|file| file.summary.has_positions) {
+            aof::push_position(&mut note, "edited");
+        }
+        let without =
+            from(0).take(flush.offset).chain(&note[..]).chain(from(flush.offset + flush.size_bytes));
         replace_file(&self.disk, name, |out| copy(without, out))?;
         self.disk.sync_dir("")?;
         Ok(Change { file: name.clone(), offset: flush.offset, removed_bytes: flush.size_bytes, kept_in })

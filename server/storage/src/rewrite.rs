@@ -69,6 +69,12 @@ impl<D: Disk> Store<D> {
         self.commit_base(temporary, format, true)
     }
 
+    /// Makes a complete, synced RDB of other data the whole AOF, or removes it.
+    pub fn replace_aof(&mut self, temporary: &str) -> io::Result<()> {
+        self.epoch += 1;
+        self.begin_rewrite().and_then(|()| self.commit_rewrite(temporary, BaseFormat::Rdb))
+    }
+
     /// Ends a rewrite that was asked for with the AOF off, and leaves it off. No snapshot may have been
     /// taken since the rewrite began, because the AOF will count as the newer.
     pub fn commit_rewrite_and_stop(&mut self, temporary: &str, format: BaseFormat) -> io::Result<()> {

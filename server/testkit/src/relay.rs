@@ -12,6 +12,8 @@ pub enum Fault {
     DropOnceAfter(usize),
     /// Closes every connection from the moment when clients have sent this many more bytes.
     DieAfter(usize),
+    /// Passes nothing on, not even a close, until it is replaced: a cut cable.
+    Stall,
     /// In replies, overwrites the first text with the second, which is as long.
     Alter(&'static str, &'static str),
 }
@@ -58,7 +60,7 @@ impl Relay {
 fn pass(mut from: TcpStream, mut to: TcpStream, is_request: bool, fault: &Weak<Mutex<Fault>>) {
     let mut buffer = vec![0; 64 * 1024];
     let _ = to.set_nodelay(true);
-    while let (Ok(count @ 1..), Some(fault)) = (from.read(&mut buffer), fault.upgrade()) {
+    while let (Ok(count @ 1..), Some(fault)) = (from.read(&mut buffer), when_not_stalled(fault)) {
         let survives = fault.lock().expect("no holder panics").strike(&mut buffer[..count], is_request);
         if !survives || to.write_all(&buffer[..count]).is_err() {
             break;
@@ -66,6 +68,14 @@ fn pass(mut from: TcpStream, mut to: TcpStream, is_request: bool, fault: &Weak<M
     }
     // The other direction may have closed them already.
     let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+}
+
+/// `None` once the relay is dropped.
+fn when_not_stalled(fault: &Weak<Mutex<Fault>>) -> Option<Arc<Mutex<Fault>>> {
+    while *fault.upgrade()?.lock().expect("no holder panics") == Fault::Stall {
+        thread::sleep(std::time::Duration::from_millis(5));
+    }
+    fault.upgrade()
 }
 
 impl Fault {

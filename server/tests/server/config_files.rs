@@ -27,7 +27,7 @@ fn debians_stock_file_starts_the_server_in_any_encoding() {
             .client()
             .check(r#"CONFIG GET auto-aof-rewrite-min-size => ["auto-aof-rewrite-min-size", "67108864"]"#);
         pcache_testkit::wait_until("the log is written", || server.log().contains("Ready to accept"));
-        assert_eq!(server.log().matches("replica-read-only").count(), 1);
+        assert_eq!(server.log().matches("replica-lazy-flush").count(), 1);
     }
 }
 
@@ -58,7 +58,7 @@ fn every_setting_of_redis_is_known_and_the_defaults_agree() {
 fn a_file_that_cannot_be_followed_stops_the_start() {
     for (contents, reason) in [
         ("\nmaxmemroy 1gb", "redis.conf, line 2: unknown setting 'maxmemroy'; the nearest is 'maxmemory'"),
-        ("replicaof 127.0.0.1 1", "line 1: 'replicaof' is not supported"),
+        ("cluster-enabled yes", "line 1: 'cluster-enabled' is not supported"),
         ("user app on +gte", "user app: Error in ACL SETUSER modifier '+gte'"),
         ("user app on\naclfile users.acl", "keep one of the two"),
     ] {

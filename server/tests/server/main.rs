@@ -12,6 +12,7 @@ mod memory;
 mod messages;
 mod peer;
 mod persistence;
+mod replication;
 mod scripts;
 mod tls;
 mod tools;

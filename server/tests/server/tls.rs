@@ -72,6 +72,44 @@ const TRUSTED: &str = "--cacert ca.crt --cert client.crt --key client.key";
 const STRANGER: &str = "--cacert ca.crt --cert other.crt --key other.key";
 
 #[test]
+fn a_replica_links_up_only_with_a_primary_that_its_authority_has_signed() {
+    let site = Site::started(&[]);
+    let mut primary = site.server.client();
+    primary.check("DEBUG POPULATE 20000 => +OK");
+    let file = |name: &str| site.server.file(name).to_str().unwrap().to_owned();
+    let mut replica = Server::new(PROGRAM, &["--tls-replication", "yes"]);
+    for (setting, name) in
+        [("client-cert", "client.crt"), ("client-key", "client.key"), ("ca-cert", "other-ca.crt")]
+    {
+        replica.args.extend([format!("--tls-{setting}-file"), file(name)]);
+    }
+    replica.start();
+    let mut client = replica.client();
+    client.check(&format!("REPLICAOF 127.0.0.1 {} => +OK", site.tls_port));
+    wait_until("the primary is refused", || client.text("INFO replication").contains("UnknownIssuer"));
+    client.check(&format!("CONFIG SET tls-ca-cert-file {} => +OK", file("ca.crt")));
+    client.wait_for_info("master_link_status:up");
+    primary.check("SETRANGE large 5000000 x => :5000001");
+    primary.call(&["SET", "larger", &"x".repeat(6_000_000)]);
+    crate::replication::assert_converge(&site.server, &replica);
+
+    let (cert, key, ca) = (file("client.crt"), file("client.key"), file("ca.crt"));
+    let tls = [
+        "--tls-replication",
+        "yes",
+        "--tls-cert-file",
+        &cert,
+        "--tls-key-file",
+        &key,
+        "--tls-ca-cert-file",
+        &ca,
+    ];
+    let redis = Server::redis(&tls);
+    redis.client().check(&format!("REPLICAOF 127.0.0.1 {} => +OK", site.tls_port));
+    crate::replication::assert_converge(&site.server, &redis);
+}
+
+#[test]
 fn client_certificates_are_required_optional_or_ignored() {
     let site = Site::started(&[]);
     let mut admin = site.server.client();

@@ -70,9 +70,9 @@ fn a_mistake_is_reported_with_its_line() {
 #[test]
 fn settings_without_meaning_are_named_once() {
     let loaded =
-        Site::new("slave-read-only yes\nio-threads 4\nio-threads 2\ncluster-enabled no").load(&[]).unwrap();
+        Site::new("slave-lazy-flush yes\nio-threads 4\nio-threads 2\ncluster-enabled no").load(&[]).unwrap();
     let expected =
-        "Ignoring Redis settings that have no effect here: slave-read-only, io-threads, cluster-enabled";
+        "Ignoring Redis settings that have no effect here: slave-lazy-flush, io-threads, cluster-enabled";
     assert_eq!(loaded.warnings, [expected]);
 }
 

@@ -18,6 +18,8 @@ pub struct Summary {
     /// Unix seconds of the first and the last annotation.
     pub timestamps: Option<(i64, i64)>,
     pub last_flush: Option<Flush>,
+    /// Annotations give its place in a replication stream.
+    pub has_positions: bool,
     pub problem: Option<Problem>,
 }
 
@@ -63,10 +65,13 @@ pub fn check_with(mut source: impl Read, mut observe: impl FnMut(Record<'_>)) ->
     let mut reader = Reader::new(read_ahead.chain(source), summary.intact_bytes);
     summary.problem = loop {
         match reader.next_batch() {
-            Ok(Some(batch)) => batch.records().for_each(|record| {
-                summary.count(record);
-                observe(record);
-            }),
+            Ok(Some(batch)) => {
+                summary.has_positions |= batch.positions().any(|position| position.is_some());
+                for record in batch.records() {
+                    summary.count(record);
+                    observe(record);
+                }
+            }
             Ok(None) => break None,
             Err(Error::Damage(damage)) => break Some(Problem::Commands(damage)),
             Err(Error::Io(error)) => return Err(error),

@@ -65,3 +65,9 @@ pub fn starts_with_rdb(first_bytes: &[u8]) -> bool {
 pub fn push_timestamp(out: &mut Vec<u8>, unix_seconds: i64) {
     out.extend_from_slice(format!("#TS:{unix_seconds}\r\n").as_bytes());
 }
+
+/// Appends the annotation that says where in a replication stream the commands before it end. `text` is one line.
+pub fn push_position(out: &mut Vec<u8>, text: impl std::fmt::Display) {
+    io::Write::write_fmt(out, format_args!("{}{text}\r\n", syntax::POSITION_PREFIX))
+        .expect("a Vec takes everything");
+}

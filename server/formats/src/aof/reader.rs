@@ -58,21 +58,43 @@ pub struct Batch<'a> {
 }
 
 enum Entry {
-    Command { args: Range<usize>, bytes: Range<usize> },
-    Timestamp { at: usize, seconds: i64 },
+    Command {
+        args: Range<usize>,
+        bytes: Range<usize>,
+    },
+    Timestamp {
+        at: usize,
+        seconds: i64,
+    },
+    /// Its text is among the arguments.
+    Position {
+        arg: usize,
+    },
 }
 
 impl Batch<'_> {
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> + Clone {
-        self.entries.iter().map(|entry| match entry {
-            Entry::Command { args, bytes } => Record::Command(Command {
-                args: &self.args[args.clone()],
-                offset: self.offset + bytes.start as u64,
-                size_bytes: bytes.len() as u64,
-            }),
-            &Entry::Timestamp { at, seconds } => {
-                Record::Timestamp { offset: self.offset + at as u64, seconds }
-            }
+        self.entries.iter().filter_map(|entry| {
+            Some(match entry {
+                Entry::Command { args, bytes } => Record::Command(Command {
+                    args: &self.args[args.clone()],
+                    offset: self.offset + bytes.start as u64,
+                    size_bytes: bytes.len() as u64,
+                }),
+                &Entry::Timestamp { at, seconds } => {
+                    Record::Timestamp { offset: self.offset + at as u64, seconds }
+                }
+                Entry::Position { .. } => return None,
+            })
+        })
+    }
+
+    /// In order: the text of each annotation made by [`super::push_position`], and `None` for each command.
+    pub fn positions(&self) -> impl Iterator<Item = Option<&[u8]>> {
+        self.entries.iter().filter_map(|entry| match entry {
+            Entry::Command { .. } => Some(None),
+            Entry::Timestamp { .. } => None,
+            Entry::Position { arg } => Some(Some(self.args[*arg])),
         })
     }
 
@@ -174,6 +196,10 @@ fn parse_batch<'a>(input: &'a [u8], batch: &mut Batch<'a>) -> (usize, Stop, With
         };
         match (record, &batch.args[first..], within) {
             (Syntax::OtherAnnotation, ..) => {}
+            (Syntax::Position, ..) => {
+                batch.entries.push(Entry::Position { arg: first });
+                batch.args.push(input[at + syntax::POSITION_PREFIX.len()..end].trim_ascii_end());
+            }
             (Syntax::Timestamp(seconds), ..) => {
                 batch.entries.push(Entry::Timestamp { at: intact_bytes, seconds })
             }

@@ -1,6 +1,7 @@
 //! One record from a slice. Unlike the network parser, this one says exactly which byte is wrong,
 //! because a tail of zeros is told from damage by what follows that byte.
 
+pub(super) const POSITION_PREFIX: &str = "#REPL:";
 const MAX_ANNOTATION_BYTES: usize = 1024;
 /// Keeps sums of lengths far from overflow.
 const MAX_DIGITS: usize = 15;
@@ -8,6 +9,7 @@ const MAX_DIGITS: usize = 15;
 pub(super) enum Syntax {
     Command,
     Timestamp(i64),
+    Position,
     OtherAnnotation,
 }
 
@@ -85,6 +87,7 @@ fn annotation(input: &[u8], start: usize) -> Result<(Syntax, usize), Stop> {
     let expected = "the end of an annotation";
     match rest.iter().take(MAX_ANNOTATION_BYTES).position(|&byte| byte == b'\n' || byte == 0) {
         Some(len) if rest[len] == 0 => Err(Stop::Unexpected { at: start + len, expected }),
+        Some(len) if rest.starts_with(POSITION_PREFIX.as_bytes()) => Ok((Syntax::Position, start + len + 1)),
         Some(len) => {
             let seconds = rest[..len]
                 .strip_prefix(b"#TS:")
