@@ -6,8 +6,14 @@ use pcache_protocol::{Reply, glob};
 use crate::args::{Options, integer};
 use crate::{Args, Error, Result};
 
+/// As C reads it: a client whose integers are signed may send a negative one.
 pub(crate) fn parse_cursor(arg: &[u8]) -> Result<u64> {
-    parse_u64(arg).ok_or(Error::new("ERR invalid cursor"))
+    let cursor = match arg {
+        [] => Some(0),
+        [b'-', magnitude @ ..] => parse_u64(magnitude).map(u64::wrapping_neg),
+        _ => parse_u64(arg),
+    };
+    cursor.ok_or(Error::new("ERR invalid cursor"))
 }
 
 pub(crate) struct Scan<'a> {

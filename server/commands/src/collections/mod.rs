@@ -47,7 +47,7 @@ pub(crate) fn signed_count(arg: &[u8]) -> Result<i64> {
     integer_in(arg, -i64::MAX..=i64::MAX)
 }
 
-/// A double as bounds and SORT read it: spaces may lead, and no text at all is zero.
+/// A double as bounds are read: spaces may lead, and no text at all is zero.
 pub(crate) fn lenient_float(text: &[u8]) -> Option<f64> {
     if text.is_empty() { Some(0.0) } else { parse_f64(text.trim_ascii_start()) }
 }

@@ -105,11 +105,6 @@ fn union(cx: &mut Context, keys: Args) -> Result<(Registers, bool)> {
     Ok((registers, has_dense))
 }
 
-/// Records a change of the bytes that leaves the elements as they were, and so has no event.
-fn rewritten(cx: &mut Context, key: &[u8]) {
-    cx.changed(key, KeyspaceEvents::empty(), "", 1);
-}
-
 fn count_and_cache(cx: &mut Context, key: &[u8]) -> Result<u64> {
     let Some(slot) = find(cx, key)? else { return Ok(0) };
     let bytes = cx.view::<Text>(slot);
@@ -118,7 +113,8 @@ fn count_and_cache(cx: &mut Context, key: &[u8]) -> Result<u64> {
     }
     let count = estimate(&format::registers(bytes)?);
     cx.update_at(slot, key, |bytes: &mut Text| format::cache_count(bytes, count));
-    rewritten(cx, key);
+    // The bytes have changed but the elements have not, so no subscriber hears of it.
+    cx.changed(key, KeyspaceEvents::empty(), "pfcount", 1);
     Ok(count)
 }
 
@@ -159,7 +155,7 @@ fn pfdebug(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
         b"DECODE" => {
             let runs =
                 sparse::runs(&bytes[format::HEADER_BYTES..]).map(|run| match (run.value, run.bytes.len()) {
-                    (0, 1) => format!("z:{}", run.len),
+                    (0, 1) if run.len <= sparse::MAX_SHORT_ZERO_RUN => format!("z:{}", run.len),
                     (0, _) => format!("Z:{}", run.len),
                     (value, _) => format!("v:{value},{}", run.len),
                 });
@@ -174,7 +170,7 @@ fn pfdebug(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
     }
     if !was_dense && matches!(&*action, b"TODENSE" | b"GETREG") {
         cx.update_at(slot, key, format::make_dense)?;
-        rewritten(cx, key);
+        cx.store.effects.changes += 1;
     }
     Ok(())
 }

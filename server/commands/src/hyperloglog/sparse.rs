@@ -7,7 +7,7 @@ use std::ops::Range;
 
 const MAX_VALUE: u8 = 32;
 const MAX_VALUE_RUN: usize = 4;
-const MAX_SHORT_ZERO_RUN: usize = 64;
+pub const MAX_SHORT_ZERO_RUN: usize = 64;
 /// How many runs around an edit are tried for joining.
 const JOIN_STEPS: usize = 5;
 

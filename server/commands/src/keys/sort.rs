@@ -5,10 +5,11 @@ use std::cmp::Ordering;
 use pcache_config::KeyspaceEvents;
 use pcache_keyspace::{Element, End, Kind, List, Set, SortedSet};
 use pcache_protocol::Reply;
+use pcache_protocol::number::parse_f64;
 
 use crate::args::{Options, integer, keyword};
 use crate::collections::pop::visit_from;
-use crate::collections::{lenient_float, log_in_batches, mirrored, page};
+use crate::collections::{log_in_batches, mirrored, page};
 use crate::strings::Text;
 use crate::table::{Begin, Categories, Command, Find, Flags, Group, KeyFlags, KeySpec};
 use crate::{Args, Context, Error, Handler, Result, hashes, pack_limits};
@@ -132,8 +133,8 @@ impl<'a> Sort<'a> {
         }
         let weighed = elements.into_iter().map(|element| {
             let weight = match self.by {
-                Some(pattern) => lenient_float(&look_up(cx, pattern, &element).unwrap_or_default()),
-                None => lenient_float(&element),
+                Some(pattern) => numeric_weight(&look_up(cx, pattern, &element).unwrap_or_default()),
+                None => numeric_weight(&element),
             };
             Some((weight? + 0.0, element))
         });
@@ -173,6 +174,14 @@ impl<'a> Sort<'a> {
         }
         reply.integer(len);
         Ok(())
+    }
+}
+
+/// Read as a C string: up to any NUL, and refused if a double cannot hold it at full precision.
+fn numeric_weight(text: &[u8]) -> Option<f64> {
+    match text.split(|&byte| byte == 0).next()? {
+        [] => Some(0.0),
+        text => parse_f64(text.trim_ascii_start()).filter(|weight| !weight.is_subnormal()),
     }
 }
 

@@ -7,7 +7,7 @@ use pcache_protocol::Reply;
 use crate::args::{Options, at_least, integer};
 use crate::collections::pop::parse_end;
 use crate::collections::{Indexes, signed_count};
-use crate::{Args, Context, Error, Result, pack_limits};
+use crate::{Args, Change, Context, Error, Result, pack_limits};
 
 /// `None` if it is outside the list.
 fn parse_index(arg: &[u8], len: usize) -> Result<Option<usize>> {
@@ -132,7 +132,10 @@ pub(super) fn ltrim(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
     })?;
     match removed {
         None => {}
-        Some(0) => cx.notify(args[1], KeyspaceEvents::LIST, "ltrim"),
+        // As in Redis, this breaks a WATCH although there is nothing to log.
+        Some(0) => {
+            cx.store.effects.record(cx.db_number, args[1], KeyspaceEvents::LIST, "ltrim", Change::Modified)
+        }
         Some(removed) => cx.changed(args[1], KeyspaceEvents::LIST, "ltrim", removed),
     }
     reply.ok();

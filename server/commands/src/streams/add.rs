@@ -4,6 +4,7 @@ use pcache_config::{Config, KeyspaceEvents};
 use pcache_keyspace::stream::{Keep, NodeLimits, Precision, StreamId};
 use pcache_protocol::Reply;
 use pcache_protocol::number::format_int;
+use smallvec::SmallVec;
 
 use super::Stream;
 use super::ids::{self, Wanted};
@@ -124,7 +125,7 @@ pub(super) fn xadd(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
 
 fn log_entry(cx: &mut Context, head: Args, fields: Args) {
     if cx.store.effects.log.enabled {
-        cx.log_as(&[head, fields].concat());
+        cx.log_as(&head.iter().chain(fields).copied().collect::<SmallVec<[_; 16]>>());
     }
 }
 
