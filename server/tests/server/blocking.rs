@@ -74,3 +74,47 @@ fn a_waiter_that_has_left_takes_nothing() {
         client.check("rpush q a => :1\n llen q => :1");
     });
 }
+
+#[test]
+fn every_reader_gets_a_new_entry_but_only_one_consumer_of_a_group() {
+    on_both(&[], |server| {
+        let mut writer = server.client();
+        writer.check("xadd s 1 a 1 => \"1-0\"\n xgroup create s g $ => +OK");
+        let (alone, as_c, as_d) = (
+            "xread block 0 streams other s $ $",
+            "xreadgroup group g c block 0 streams s >",
+            "xreadgroup group g d block 0 streams s >",
+        );
+        let [first, c, mut d, second] = blocked(server, [alone, as_c, as_d, alone]);
+        writer.check("xadd s 2 a 2 => \"2-0\"\n xadd s 3 a 3 => \"3-0\"");
+        for mut reader in [first, c, second] {
+            reader.check(r#"=> [["s", [["2-0", ["a", "2"]]]]]"#);
+        }
+        d.check(r#"=> [["s", [["3-0", ["a", "3"]]]]]"#);
+        writer.check(r#"xpending s g => [:2, "2-0", "3-0", [["c", "1"], ["d", "1"]]]"#);
+    });
+}
+
+/// Redis 7.0 words these errors differently, so the peer is Valkey.
+#[test]
+fn a_consumer_is_told_when_its_group_goes_but_a_reader_waits_on() {
+    for server in [Server::valkey(&[]), crate::start(&[])] {
+        let mut writer = server.client();
+        let removals = [
+            ("xgroup destroy s g", "NOGROUP"),
+            ("del s", "NOGROUP"),
+            ("flushall", "NOGROUP"),
+            ("set s 1", "WRONGTYPE"),
+        ];
+        for (removal, error) in removals {
+            writer.check("xgroup create s g $ mkstream => +OK");
+            let [mut reader, mut consumer] =
+                blocked(&server, ["xread block 0 streams s $", "xreadgroup group g c block 0 streams s >"]);
+            writer.run(removal);
+            consumer.check(&format!("=> -{error}…"));
+            writer.run("del s");
+            writer.check("xadd s 1 a 1 => \"1-0\"\n del s => :1");
+            reader.check(r#"=> [["s", [["1-0", ["a", "1"]]]]]"#);
+        }
+    }
+}

@@ -5,6 +5,7 @@ mod blocking;
 mod config_files;
 mod connections;
 mod diagnosis;
+mod differential;
 mod interchange;
 mod limits;
 mod lua_replies;
