@@ -168,3 +168,26 @@ fn a_restore_resumes_after_the_operator_dies_and_runs_only_once() {
     assert_completed(&restore(&namespace, "carts", "redo", source));
     assert_only_keys(&cache, 2000);
 }
+
+#[test]
+fn data_that_does_not_fit_is_refused_until_the_limit_is_raised() {
+    let namespace = Namespace::new("too-big");
+    let destination = on_volume(&namespace);
+    let spec = json!({"backup": {"destination": destination, "rdbOnly": true}, "memory": {"limit": "256Mi"}});
+    let big = Cache::create(&namespace, "big", small(spec));
+    let mut client = big.client();
+    for key in 0..50 {
+        client.call::<()>(&["SETRANGE", &key.to_string(), "1000000", "end"]);
+    }
+    assert_completed(&back_up(&namespace, "big", "fifty-megabytes"));
+
+    let source = json!({"latest": true, "cacheName": "big", "destination": destination});
+    let copy =
+        Cache::apply(&namespace, "copy", small(json!({"bootstrap": source, "memory": {"limit": "64Mi"}})));
+    wait_stalled(&namespace, &copy, "BootstrapFailed");
+    assert_failed(&namespace.get("cacherestore/copy-bootstrap"), "DoesNotFit", "MiB for data");
+
+    copy.patch_spec(json!({"memory": {"limit": "256Mi"}}));
+    namespace.delete("cacherestore/copy-bootstrap");
+    assert_eq!(copy.client().call::<u32>(&["DBSIZE"]), 50);
+}

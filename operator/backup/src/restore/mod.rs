@@ -21,6 +21,7 @@ pub use replay::Replay;
 
 use crate::{Error, Progress, Reason, Repository, Result, scan};
 
+const WORK_PREFIX: &str = "restore-";
 const SCRATCH: &str = "scratch";
 const STAGED_RDB: &str = "staged.rdb";
 const STAGED_RECORD: &str = "staged.json";
@@ -99,6 +100,7 @@ impl Target {
             return self.staged();
         }
         remove_folder(&work)?;
+        self.remove_abandoned_scratch()?;
         let outcome = self.prepare(repository, source, replay, progress);
         remove_folder(&if outcome.is_ok() { work.join(SCRATCH) } else { work })?;
         outcome
@@ -177,6 +179,14 @@ impl Target {
         Ok(staged)
     }
 
+    /// A restore that was killed while staging leaves as much as it had fetched.
+    fn remove_abandoned_scratch(&self) -> Result<()> {
+        let entries = fs::read_dir(&self.dir).into_iter().flatten().flatten();
+        let mut restores =
+            entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(WORK_PREFIX));
+        restores.try_for_each(|restore| remove_folder(&restore.path().join(SCRATCH)))
+    }
+
     fn staged(&self) -> Result<Staged> {
         let work = self.work();
         let record =
@@ -217,7 +227,7 @@ impl Target {
     }
 
     fn work(&self) -> PathBuf {
-        self.dir.join(format!("restore-{}", self.name))
+        self.dir.join(format!("{WORK_PREFIX}{}", self.name))
     }
 }
 

@@ -1,16 +1,16 @@
 //! One object as `Write` or `Read`, holding at most two parts in memory.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
-use object_store::{GetResult, MultipartUpload, ObjectStoreExt};
+use object_store::{GetResult, GetResultPayload, MultipartUpload, ObjectStoreExt};
 use tokio::task::JoinHandle;
 
 use super::Store;
-use crate::{Error, Result};
+use crate::{Error, Reason, Result};
 
 const MIN_PART_BYTES: u64 = 8 << 20;
 /// S3 allows 10,000 parts. The rest is room for a file that is bigger than expected.
@@ -98,20 +98,41 @@ impl Drop for Upload<'_> {
 
 pub(crate) struct Download<'a> {
     pub size_bytes: u64,
-    store: &'a Store,
-    chunks: BoxStream<'static, object_store::Result<Vec<u8>>>,
-    chunk: io::Cursor<Vec<u8>>,
+    contents: Box<dyn Read + 'a>,
 }
 
 impl<'a> Download<'a> {
     pub(super) fn new(store: &'a Store, response: GetResult) -> Self {
         let size_bytes = response.meta.size;
-        let chunks = response.into_stream().map_ok(Vec::from).fuse().boxed();
-        Self { size_bytes, store, chunks, chunk: io::Cursor::default() }
+        let contents: Box<dyn Read> = match response.payload {
+            // As a stream, a file would pass between two threads in small pieces.
+            GetResultPayload::File(file, _) => {
+                Box::new(BufReader::with_capacity(1 << 20, file.take(size_bytes)))
+            }
+            GetResultPayload::Stream(chunks) => {
+                let chunks = chunks.map_ok(Vec::from).fuse().boxed();
+                Box::new(Chunks { store, chunks, chunk: io::Cursor::default() })
+            }
+        };
+        Self { size_bytes, contents }
     }
 }
 
 impl Read for Download<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let failed =
+            |error: io::Error| error.downcast().unwrap_or_else(|error| Reason::StoreFailed.because(error));
+        self.contents.read(buffer).map_err(|error| failed(error).into())
+    }
+}
+
+struct Chunks<'a> {
+    store: &'a Store,
+    chunks: BoxStream<'static, object_store::Result<Vec<u8>>>,
+    chunk: io::Cursor<Vec<u8>>,
+}
+
+impl Read for Chunks<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.chunk.position() == self.chunk.get_ref().len() as u64 {
             match self.store.runtime.block_on(self.chunks.try_next()).map_err(Error::from)? {

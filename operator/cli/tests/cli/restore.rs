@@ -35,7 +35,9 @@ fn the_old_aof_is_kept_aside_and_does_not_shadow_the_restore() {
 #[test]
 fn staging_leaves_a_running_server_alone_and_a_name_is_applied_once() {
     let (store, mut server, _, backed_up) = backed_up_and_changed();
+    fs::create_dir_all(server.file("restore-killed/scratch")).unwrap();
     store.restore(&server, &["--latest", "--name=once", "--stage-only"]).unwrap();
+    assert!(!server.file("restore-killed/scratch").exists());
     assert_fails(store.restore(&server, &["--finish", "--name=once"]), "DirectoryInUse", "");
     server.kill();
     server.start();
