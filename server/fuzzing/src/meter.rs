@@ -1,8 +1,10 @@
-//! An allocator that counts what each thread holds.
+//! An allocator that counts what the process holds, since a load uses two threads.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
 
 /// The parsers' fixed buffers.
 const FIXED_BYTES: usize = 1 << 20;
@@ -14,10 +16,13 @@ struct Meter;
 #[global_allocator]
 static METER: Meter = Meter;
 
+static HELD: AtomicUsize = AtomicUsize::new(0);
+static PEAK: AtomicUsize = AtomicUsize::new(0);
+static CALLS: AtomicUsize = AtomicUsize::new(0);
+static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+
 thread_local! {
-    static HELD: Cell<isize> = const { Cell::new(0) };
-    static PEAK: Cell<isize> = const { Cell::new(0) };
-    static CALLS: Cell<usize> = const { Cell::new(0) };
+    static MEASURED_CALLS: Cell<usize> = const { Cell::new(0) };
 }
 
 // SAFETY: both calls go to the system's allocator unchanged, and the counters never allocate.
@@ -25,18 +30,17 @@ unsafe impl GlobalAlloc for Meter {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promises about `layout` are those that `System` asks for.
         let block = unsafe { System.alloc(layout) };
-        CALLS.set(CALLS.get() + 1);
+        CALLS.fetch_add(1, Relaxed);
         // A request counts even if it is refused.
-        let wanted = HELD.get().saturating_add_unsigned(layout.size());
-        PEAK.set(PEAK.get().max(wanted));
+        PEAK.fetch_max(HELD.load(Relaxed).saturating_add(layout.size()), Relaxed);
         if !block.is_null() {
-            HELD.set(wanted);
+            HELD.fetch_add(layout.size(), Relaxed);
         }
         block
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        HELD.set(HELD.get().saturating_sub_unsigned(layout.size()));
+        HELD.fetch_sub(layout.size(), Relaxed);
         // SAFETY: `block` came from `alloc` above, with this layout.
         unsafe { System.dealloc(block, layout) }
     }
@@ -44,18 +48,20 @@ unsafe impl GlobalAlloc for Meter {
 
 /// Runs `parse`, and panics if it ever held more memory than the size of `input` explains.
 pub fn within_budget(input: &[u8], parse: impl FnOnce(&[u8]) -> bool) -> bool {
-    HELD.set(0);
-    PEAK.set(0);
+    let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
+    let (held, calls) = (HELD.load(Relaxed), CALLS.load(Relaxed));
+    PEAK.store(held, Relaxed);
     let accepted = parse(input);
-    let peak = PEAK.get().unsigned_abs();
+    let peak = PEAK.load(Relaxed) - held;
+    MEASURED_CALLS.set(MEASURED_CALLS.get() + CALLS.load(Relaxed) - calls);
     let budget = FIXED_BYTES + BYTES_PER_INPUT_BYTE * input.len();
     assert!(peak <= budget, "{} bytes of input made the parser allocate {peak}", input.len());
     accepted
 }
 
-/// How many times `work` allocated.
+/// How many times the parsers that `work` ran allocated.
 pub fn allocations(work: impl FnOnce()) -> usize {
-    let before = CALLS.get();
+    let before = MEASURED_CALLS.get();
     work();
-    CALLS.get() - before
+    MEASURED_CALLS.get() - before
 }

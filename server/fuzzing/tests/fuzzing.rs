@@ -76,7 +76,7 @@ fn config() {
 }
 
 #[test]
-#[should_panic(expected = "made the parser allocate 67108864")]
+#[should_panic(expected = "made the parser allocate")]
 fn a_parser_that_believes_a_length_is_caught() {
     pcache_fuzzing::within_budget(&[0; 1000], |_| {
         std::hint::black_box(Vec::<u8>::with_capacity(64 << 20)).is_empty()

@@ -20,6 +20,7 @@ const ALIGN_BYTES: usize = 8;
 const SIZES: usize = size_number(MAX_SLOT_BYTES) + 1;
 
 /// Slot sizes rise by 8 bytes up to 256, then in sixteen steps for each doubling.
+#[inline]
 const fn size_step(bytes: usize) -> usize {
     if bytes <= 256 { ALIGN_BYTES } else { bytes.next_power_of_two() / 32 }
 }

@@ -20,7 +20,7 @@ pub use collections::{
     Builder, Built, Element, End, Field, Hash, HashView, Limit, Limits, List, ListView, Piece, Set, SetView,
     SortedSet, SortedSetView,
 };
-pub use db::{Db, Meta, Slot, Sweep};
+pub use db::{Db, Meta, RepeatedKey, Slot, Sweep, Unindexed};
 pub use entry::Entry;
 pub use eviction::{Evictor, Scope, Victim};
 pub use index::{Elements, Handle, Hasher, Index};

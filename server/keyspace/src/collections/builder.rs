@@ -134,7 +134,7 @@ impl Builder {
     }
 
     /// Packs an entry that starts with its name, unless that is there already.
-    #[inline]
+    #[inline(always)]
     fn pack<const STRIDE: usize>(&mut self, entry: [Item; STRIDE]) -> bool {
         let items = self.packer.items();
         let len = items.len() / STRIDE;
@@ -151,7 +151,7 @@ impl Builder {
             items.step_by(STRIDE).for_each(|name| _ = test_and_set(&mut self.filter, name));
         }
         let may_repeat = len < SEARCHED_ENTRIES || test_and_set(&mut self.filter, entry[0]);
-        if may_repeat && items.locate::<STRIDE>(entry[0]).is_some() {
+        if len > 0 && may_repeat && items.locate::<STRIDE>(entry[0]).is_some() {
             return false;
         }
         entry.into_iter().for_each(|item| self.packer.push(item));

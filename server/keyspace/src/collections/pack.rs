@@ -260,7 +260,7 @@ impl Packer {
         self.tags.clear();
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, item: Item) {
         item.write_payload(|part| self.payloads.extend_from_slice(part));
         self.tags.push(item.tag());

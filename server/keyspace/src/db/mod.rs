@@ -1,5 +1,6 @@
 //! One database. It stores what it is told: whether an expired key counts as there is the caller's decision.
 
+mod bulk;
 #[cfg(test)]
 mod tests;
 mod upkeep;
@@ -12,9 +13,10 @@ use crate::arena::Arena;
 use crate::entry::Entry;
 use crate::eviction::Scope;
 use crate::heap::Heap;
-use crate::index::{Elements, Handle, Hasher, Index};
+use crate::index::{Elements, Handle, Index};
 use crate::value::Value;
 
+pub use bulk::{RepeatedKey, Unindexed};
 pub use upkeep::Sweep;
 
 /// Where a key is. It stays valid until that key is written or removed, or the database is compacted.
@@ -101,11 +103,6 @@ impl Db {
     /// Sizes an empty database for `keys` keys.
     pub fn reserve(&mut self, keys: usize) {
         self.index.reserve(keys);
-    }
-
-    /// Lets another thread hash keys for this database.
-    pub fn hasher(&self) -> Hasher {
-        self.index.hasher()
     }
 
     #[inline]

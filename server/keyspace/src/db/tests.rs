@@ -127,3 +127,20 @@ fn eviction_prefers_cold_keys_and_respects_its_scope() {
         .count();
     assert!(hot_evicted < 10, "{hot_evicted}");
 }
+
+#[test]
+fn keys_added_in_bulk_are_all_found_and_a_repeat_is_caught() {
+    for reserved in [0, 400_000] {
+        let (mut db, mut waiting) = (Db::default(), Unindexed::default());
+        db.reserve(reserved);
+        let mut add_all = |db: &mut Db, mut numbers: std::ops::Range<u32>| {
+            numbers.try_for_each(|n| {
+                db.insert_in_bulk(&mut waiting, &n.to_le_bytes(), Kind::String, b"v", Meta::default())
+            })?;
+            db.index_all(&mut waiting)
+        };
+        assert_eq!(add_all(&mut db, 0..5_000), Ok(()));
+        assert!((0..5_000u32).all(|n| db.find(&n.to_le_bytes()).is_some()));
+        assert_eq!(add_all(&mut db, 7..8), Err(RepeatedKey(7u32.to_le_bytes().to_vec())));
+    }
+}

@@ -32,55 +32,68 @@ impl Payload<'_> {
     }
 }
 
+#[inline]
+fn fits_inline(key: &[u8], value: &[u8]) -> bool {
+    key.len() <= MAX_INLINE_KEY_BYTES && Header::for_key(key.len(), false).has_room_for(value.len())
+}
+
 impl Db {
     /// Adds a key that is not there, copying a packed value. `hash` is [`Self::hash`] of the key.
     #[inline]
     pub fn insert_packed(&mut self, hash: u64, key: &[u8], kind: Kind, bytes: &[u8], meta: Meta) -> Slot {
-        if key.len() > MAX_INLINE_KEY_BYTES || !Header::for_key(key.len(), false).has_room_for(bytes.len()) {
-            return self.insert_in_heap(hash, key, kind, Value::Packed(bytes.to_vec()), meta);
-        }
-        self.add(hash, (key, false), kind, Payload::Inline(bytes), meta)
+        let handle = self.store_packed(key, kind, bytes, meta);
+        self.index.insert(hash, handle, &self.entries);
+        Slot { hash, handle }
     }
 
     /// Adds a key that is not there.
     pub fn insert(&mut self, hash: u64, key: &[u8], kind: Kind, value: Value, meta: Meta) -> Slot {
-        match value {
-            Value::Packed(bytes) if Header::for_key(0, false).has_room_for(key.len() + bytes.len()) => {
-                let slot = self.insert_packed(hash, key, kind, &bytes, meta);
+        let handle = match value {
+            Value::Packed(bytes) if fits_inline(key, &bytes) => {
+                let handle = self.store_packed(key, kind, &bytes, meta);
                 self.recycle(bytes);
-                slot
+                handle
             }
-            value => self.insert_in_heap(hash, key, kind, value, meta),
-        }
+            value => self.store_in_heap(key, kind, value, meta),
+        };
+        self.index.insert(hash, handle, &self.entries);
+        Slot { hash, handle }
     }
 
-    fn insert_in_heap(&mut self, hash: u64, key: &[u8], kind: Kind, value: Value, meta: Meta) -> Slot {
+    #[inline]
+    pub(super) fn store_packed(&mut self, key: &[u8], kind: Kind, bytes: &[u8], meta: Meta) -> Handle {
+        if !fits_inline(key, bytes) {
+            return self.store_in_heap(key, kind, Value::Packed(bytes.to_vec()), meta);
+        }
+        self.store((key, false), kind, Payload::Inline(bytes), meta)
+    }
+
+    fn store_in_heap(&mut self, key: &[u8], kind: Kind, value: Value, meta: Meta) -> Handle {
         if let Some(deadline) = value.as_ref().next_deadline() {
             self.deadlines.insert((deadline, key.to_vec()));
         }
         let payload = Payload::Heap(self.entries.heap.add(value));
         if key.len() <= MAX_INLINE_KEY_BYTES {
-            return self.add(hash, (key, false), kind, payload, meta);
+            return self.store((key, false), kind, payload, meta);
         }
         let key_id = self.entries.heap.add(Value::Packed(key.to_vec()));
-        self.add(hash, (&key_id.to_le_bytes(), true), kind, payload, meta)
+        self.store((&key_id.to_le_bytes(), true), kind, payload, meta)
     }
 
+    /// Makes an entry that the index does not know yet.
     #[inline]
-    fn add(
+    fn store(
         &mut self,
-        hash: u64,
         (key, key_in_heap): (&[u8], bool),
         kind: Kind,
         payload: Payload,
         meta: Meta,
-    ) -> Slot {
+    ) -> Handle {
         let header = payload.describe(Header::for_key(key.len(), key_in_heap), kind, meta);
         let handle = self.entries.arena.allocate(header.entry_bytes(), header.is_volatile());
         self.entries.arena.at_mut(handle)[header.key_range()].copy_from_slice(key);
         self.fill(handle, header, payload, meta);
-        self.index.insert(hash, handle, &self.entries);
-        Slot { hash, handle }
+        handle
     }
 
     /// Writes everything but the key.

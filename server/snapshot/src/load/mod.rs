@@ -1,21 +1,26 @@
 //! Turns an RDB into keys, and a DUMP payload into a value.
 
 mod build;
+mod collect;
 mod insert;
 mod stream;
 
 use std::io::{self, Read};
 
 use pcache_formats::rdb::{self, Cause, ReadOptions};
-use pcache_keyspace::{Keyspace, Kind, Limits, Tracking, Value};
+use pcache_keyspace::{Keyspace, Kind, Limits, RepeatedKey, Tracking, Value};
 
 use crate::Extras;
 use build::{Builder, Built, Target};
-use insert::Inserter;
+use collect::{Collector, Tally};
 
 /// A table is sized for at most one key or element for this many bytes of the source, whatever a count claims.
 /// Data that is really denser makes the table grow, which costs only time.
 const BELIEVABLE_ITEM_BYTES: u64 = 8;
+/// How far decoding may run ahead of insertion.
+const QUEUED_BATCHES: usize = 8;
+
+const REPEATED_KEY: Cause = Cause::Malformed("the key appears twice");
 
 #[derive(Clone, Copy, Debug)]
 pub struct LoadOptions {
@@ -41,7 +46,7 @@ pub struct Loaded {
     pub warnings: Vec<String>,
 }
 
-/// Adds the keys of the RDB at the start of `source` to `keyspace`. After an error it holds some of them.
+/// Adds the keys of the RDB at the start of `source` to `keyspace`. After an error it is only fit to be dropped.
 ///
 /// `report` is given the number of bytes read after every 128 KiB or so, and stops the load by returning an
 /// error, which comes back as [`Cause::Io`].
@@ -60,10 +65,22 @@ fn load_from(
     keyspace: &mut Keyspace,
     options: &LoadOptions,
 ) -> Result<Loaded, rdb::Error> {
-    let mut builder = Builder::new(Inserter::new(keyspace, options), options.limits, options.source_bytes);
-    let outcome = rdb::read(source, ReadOptions { verify_checksum: options.verify_checksum }, &mut builder);
-    let (inserter, warnings) = builder.finish();
-    inserter.finish(outcome, warnings)
+    let (batches, queue) = std::sync::mpsc::sync_channel(QUEUED_BATCHES);
+    let collector = Collector::new(batches, keyspace.dbs.len(), options);
+    std::thread::scope(|scope| {
+        let inserter = scope.spawn(|| insert::insert_all(keyspace, queue));
+        let mut builder = Builder::new(collector, options.limits, options.source_bytes);
+        let outcome =
+            rdb::read(source, ReadOptions { verify_checksum: options.verify_checksum }, &mut builder);
+        let (collector, warnings) = builder.finish();
+        let Tally { extras, keys, expired_keys } = collector.finish();
+        // By the time a key proves to be repeated, the reader is further on.
+        if let Err(RepeatedKey(key)) = inserter.join().expect("insertion does not panic") {
+            let offset = outcome.map_or_else(|error| error.offset, |end| end.size_bytes);
+            return Err(rdb::Error { offset, key: Some(key), cause: REPEATED_KEY });
+        }
+        Ok(Loaded { end: outcome?, extras, keys, expired_keys, warnings })
+    })
 }
 
 struct Reporting<'a> {
