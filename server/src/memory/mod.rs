@@ -9,7 +9,7 @@ mod meter;
 mod pressure;
 mod report;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pcache_keyspace::{Db, Evictor};
 
@@ -23,12 +23,16 @@ pub use meter::ChildPages;
 pub use pressure::Response;
 pub use report::{commands, info};
 
+/// At `maxmemory`, how long a reading of the allocator is trusted.
+const STALE_AFTER: Duration = Duration::from_millis(5);
+
 pub struct Memory {
     allocator: Allocator,
     pub guard: Guard,
     pub freer: Freer,
     /// How much of the freer's work the allocator's last reading includes.
     freed_at_read: u64,
+    read_at: Instant,
     evictor: Evictor,
     /// Evicted since the arenas were last compacted.
     evicted_bytes: usize,
@@ -46,6 +50,7 @@ impl Memory {
             evicted_bytes: 0,
             freer: Freer::start(),
             freed_at_read: 0,
+            read_at: Instant::now(),
             evictor: Evictor::default(),
             startup_bytes,
             peak_bytes: 0,
@@ -64,6 +69,7 @@ impl Server {
     /// Brings [`Self::used_memory`] up to date with what other threads did.
     pub fn measure_memory(&mut self) {
         self.memory.freed_at_read = self.memory.freer.freed();
+        self.memory.read_at = self.clock.now;
         self.memory.allocator.read();
         self.memory.peak_bytes = self.memory.peak_bytes.max(self.used_memory());
     }
@@ -107,10 +113,12 @@ impl Server {
             .sum()
     }
 
-    /// Memory that is on its way out must not cost a key or a write.
+    /// Memory that is on its way out, or that another thread has freed, must not cost a key or a write.
     fn finish_freeing(&mut self) {
         self.free_garbage();
-        if self.memory.freed_at_read < self.memory.freer.sent() {
+        if self.memory.freed_at_read < self.memory.freer.sent()
+            || self.clock.now > self.memory.read_at + STALE_AFTER
+        {
             self.memory.freer.wait();
             self.measure_memory();
         }
