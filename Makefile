@@ -7,10 +7,10 @@ SCRIPTS = $(shell grep -rlIE '^.(!/.*\b(ba)?sh$$| shellcheck shell=)' --exclude=
 	--exclude-dir=target --exclude-dir=.git --exclude-dir=node_modules .)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint test-fast test-clients test-e2e programs
+.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e bench programs
 
 help: ## List the targets
-	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
 
 setup: ## Install what the demo and the tests need
 	@.ci/setup
@@ -18,7 +18,7 @@ setup: ## Install what the demo and the tests need
 demo: setup ## Start a local cluster and show a cache surviving the loss of its pod
 	@e2e/demo
 
-test: lint test-fast test-clients test-e2e ## Run lint and all tests
+test: lint test-fast test-clients test-cgroup-v2 test-e2e ## Run lint and all tests
 
 lint: setup ## Check formatting, clippy and shell scripts
 	cargo fmt --all --check
@@ -33,8 +33,18 @@ test-fast: programs ## Run the unit and integration tests, which need no cluster
 test-clients: programs ## Run redis-py, Celery, RQ, ioredis, BullMQ and go-redis against the server
 	server/tests/clients/run $(TARGET_DIR)/debug/pcache-server
 
+# Where the machine has cgroup v2, test-fast has covered it.
+test-cgroup-v2: programs ## Run snapshots under load in an emulated machine with cgroup v2
+	test -f /sys/fs/cgroup/cgroup.controllers || server/tests/cgroup-v2 \
+	  "$$(cargo test $(SCOPE) --no-run --message-format json | jq -r 'select(.target.name == "server").executable')" \
+	  $(TARGET_DIR)/debug/pcache-server snapshots::large_values snapshots::fifty limit::without_maxmemory
+
 test-e2e: programs ## Run the end-to-end tests on a local cluster
 	PROGRAMS_DIR=$(TARGET_DIR)/debug E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install
+
+bench: setup ## Measure beside Redis and Valkey; SUITES="speed scale limit eviction" chooses
+	cargo build --locked --release -p pcache-server -p pcache-bench
+	CHART=docs/performance.svg $(TARGET_DIR)/release/pcache-bench $(TARGET_DIR)/release/pcache-server $(SUITES)
 
 programs: setup
 	cargo build $(SCOPE) --bins --tests

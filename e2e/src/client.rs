@@ -16,6 +16,8 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Client {
     pub connection: Connection,
+    /// Where another client can connect while this one lives.
+    pub address: String,
     _tunnel: Option<Tunnel>,
 }
 
@@ -40,7 +42,11 @@ impl Client {
             redis::cmd("DBSIZE").exec(&mut connection)?;
             Ok(connection)
         };
-        Ok(Self { connection: open().map_err(|error| format!("{address}: {error}"))?, _tunnel: tunnel })
+        Ok(Self {
+            connection: open().map_err(|error| format!("{address}: {error}"))?,
+            address,
+            _tunnel: tunnel,
+        })
     }
 
     pub fn try_call<T: FromRedisValue>(&mut self, words: &[&str]) -> Result<T, String> {

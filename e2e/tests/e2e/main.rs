@@ -10,5 +10,6 @@ mod data;
 mod memory;
 mod password;
 mod restore;
+mod snapshot_under_load;
 mod stores;
 mod support;

@@ -25,9 +25,11 @@ run if none is named. limit needs root.
   PEERS=no    measure only pcache-server
   CHART=path  where speed writes its chart";
 
+type Suite = fn(&Bench);
+
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
-    let suites: [(&str, fn(&Bench)); _] =
+    let suites: [(&str, Suite); _] =
         [("speed", speed), ("scale", data_sets::scale), ("limit", limit::run), ("eviction", eviction::run)];
     let is_known = |name: &String| suites.iter().any(|(known, _)| known == name);
     let Some((server, chosen)) =

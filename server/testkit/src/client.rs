@@ -14,7 +14,11 @@ pub struct Client {
 
 impl Client {
     pub fn connect(port: u16) -> io::Result<Self> {
-        let stream = TcpStream::connect(("127.0.0.1", port))?;
+        Self::connect_to(("127.0.0.1", port))
+    }
+
+    pub fn connect_to(address: impl std::net::ToSocketAddrs) -> io::Result<Self> {
+        let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(crate::PATIENCE))?;
         Ok(Self { stream, received: Vec::new(), used: 0 })

@@ -19,8 +19,8 @@ pub use samples::samples;
 pub use server::{Server, free_port};
 pub use stores::{Azure, S3};
 
-/// Long enough for a busy two-core machine. Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+/// Long enough for a busy or emulated machine. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(180);
 
 /// Polls until `check` is true.
 #[track_caller]
