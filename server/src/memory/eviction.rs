@@ -46,9 +46,12 @@ impl Server {
             + self.replication.buffer_bytes(self.config.repl_backlog_size).1
     }
 
+    /// Never on a replica, which holds what its primary holds.
     #[inline]
     pub fn is_over_maxmemory(&self) -> bool {
-        self.config.maxmemory > 0 && self.used_memory() > self.data_limit_bytes()
+        self.config.maxmemory > 0
+            && self.replication.is_primary
+            && self.used_memory() > self.data_limit_bytes()
     }
 
     /// Call before a command that may use more memory. False if it must be refused.

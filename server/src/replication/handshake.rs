@@ -123,9 +123,7 @@ fn link_up(mut request: Request, wanted: Weak<()>, report: &dyn Fn(Report)) -> R
             let mark = Mark { offset, db, id: Some(new_id.to_owned()), ..Mark::default() };
             let (_loading, loaded) = mpsc::channel();
             report(Report::Snapshot(Snapshot { file, summary, mark, greeting: greeting.clone(), _loading }));
-            while loaded.recv_timeout(KEEPALIVE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                primary.send(b"\n")?;
-            }
+            primary.keep_alive_until(&loaded)?;
             new_id
         }
         _ => bail!("PSYNC was answered with '{}'", answer.escape_debug()),
@@ -179,7 +177,13 @@ impl Primary {
             Ok(())
         })?;
         received.context("the snapshot was not received")?;
-        let summary = rdb::check(File::open(&file.path)?).context("its snapshot is damaged")?;
+        let ((checking, checked), source) = (mpsc::channel(), File::open(&file.path)?);
+        let check = std::thread::Builder::new().name("check".to_owned()).spawn(move || {
+            let _checking = checking;
+            rdb::check(source)
+        })?;
+        self.keep_alive_until(&checked)?;
+        let summary = check.join().expect("a check does not panic").context("its snapshot is damaged")?;
         ensure!(
             summary.size_bytes == fs::metadata(&file.path)?.len(),
             "its snapshot has bytes after the end"
@@ -200,6 +204,14 @@ impl Primary {
         let size_bytes = header.strip_prefix('$').and_then(|size| size.parse().ok());
         let size_bytes = size_bytes.with_context(|| format!("it began with '{}'", header.escape_debug()))?;
         ensure!(io::copy(&mut (&mut self.0).take(size_bytes), out)? == size_bytes, "the connection closed");
+        Ok(())
+    }
+
+    /// Tells the primary that this replica is still at work, until the sender of `done` is dropped.
+    fn keep_alive_until(&mut self, done: &Receiver<()>) -> io::Result<()> {
+        while done.recv_timeout(KEEPALIVE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            self.send(b"\n")?;
+        }
         Ok(())
     }
 

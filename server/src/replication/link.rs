@@ -201,7 +201,7 @@ impl Server {
         };
         (client.link, client.session.replies, client.session.no_evict) =
             (Link::ToPrimary, Replies::Off, true);
-        client.session.db = history.db;
+        (client.session.db, client.session.account) = (history.db, None);
         notice!("Following {} from offset {}", upstream.address, history.offset());
         upstream.last_error = None;
         upstream.stage = Stage::Up(Session {

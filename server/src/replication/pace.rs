@@ -45,7 +45,7 @@ struct Slowing {
 }
 
 impl Pace {
-    /// `offset` is the end of the stream, and `lag_bytes` how far the slowest living replica is behind it.
+    /// `offset` is the end of the stream, and `lag_bytes` how far the slowest replica that is not stuck is behind it.
     pub fn update(&mut self, offset: u64, lag_bytes: u64, bounds: Bounds, now: Instant) {
         if lag_bytes <= bounds.slow_from_bytes {
             self.0 = None;

@@ -9,13 +9,13 @@ use pcache_commands::{Error, Result};
 use super::commands::Announcement;
 use super::pace::Bounds;
 use super::{Ack, Link, Replication};
-use crate::client::{ClientId, Replies};
+use crate::client::{Client, ClientId, Replies};
 use crate::dispatch::Pause;
 use crate::server::Server;
 
 const MAX_BLOCKS_A_TURN: usize = 64;
-/// Writers are not slowed for a replica that has neither taken nor said anything for this long.
-const SILENCE: Duration = Duration::from_secs(5);
+/// Writers are not slowed for a replica that has made no progress for this long.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
 
 pub struct Replica {
     pub serial: u64,
@@ -28,6 +28,8 @@ pub struct Replica {
     pub applied: u64,
     durable: Option<u64>,
     pub acked_at: Instant,
+    /// When `applied` last rose, or was all that had been sent.
+    progressed_at: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,6 +92,7 @@ impl Server {
             applied: resumed.unwrap_or(0),
             durable: None,
             acked_at: self.clock.now,
+            progressed_at: self.clock.now,
         };
         if resumed.is_some() {
             notice!("Replica {} resumes at offset {}", replica.address(), replica.sent);
@@ -156,6 +159,9 @@ impl Server {
         if replica.phase != Phase::Online || applied.max(durable.unwrap_or(0)) > history.offset() {
             return;
         }
+        if applied > replica.applied || applied >= replica.sent {
+            replica.progressed_at = self.clock.now;
+        }
         (replica.applied, replica.durable, replica.acked_at) = (applied, durable, self.clock.now);
         if let Some(name) = &replica.name
             && let Some(primary) = fencing.as_mut().and_then(|fencing| fencing.fence.primary_mut())
@@ -188,24 +194,23 @@ impl Server {
         }
     }
 
-    /// Slows writers for replicas that are behind and alive, and drops dead ones that are over the limit.
+    /// Slows writers for replicas that are behind but getting on, and drops stuck ones that are over the limit.
     pub(super) fn bound_backlog(&mut self) {
         let bounds = Bounds::new(&self.config, self.memory.guard.limit_bytes);
         let end = self.replication.history.offset();
-        let (mut kept_bytes, mut living_lag_bytes) = (self.config.repl_backlog_size, 0);
+        let (mut kept_bytes, mut moving_lag_bytes) = (self.config.repl_backlog_size, 0);
         for index in 0..self.replication.replicas.len() {
             let replica = &self.replication.replicas[index];
             let id = self.clients.with_serial(replica.serial);
             let Some(id) = id.filter(|_| replica.phase != Phase::AwaitingChild) else { continue };
-            let (client, lag_bytes) = (&self.clients[id], end - replica.sent);
-            let awaits_us = replica.phase != Phase::Loading && !client.output.is_stalled();
-            if awaits_us || self.clock.now < client.last_active_at + SILENCE {
-                living_lag_bytes = lag_bytes.max(living_lag_bytes);
-            } else if lag_bytes > bounds.limit_bytes {
-                warning!(
-                    "Dropping replica {}: it is silent, and {lag_bytes} bytes behind",
-                    replica.address()
-                );
+            let lag_bytes = end - replica.sent;
+            // While it receives, it also holds up the replicas that share its child.
+            let limit_bytes =
+                if replica.phase == Phase::Receiving { bounds.slow_from_bytes } else { bounds.limit_bytes };
+            if !replica.is_stuck(&self.clients[id], self.clock.now) {
+                moving_lag_bytes = lag_bytes.max(moving_lag_bytes);
+            } else if lag_bytes > limit_bytes {
+                warning!("Dropping replica {}: it is stuck, and {lag_bytes} bytes behind", replica.address());
                 self.stats.output_buffer_disconnections += 1;
                 self.close(id);
                 continue;
@@ -213,7 +218,7 @@ impl Server {
             kept_bytes = kept_bytes.max(lag_bytes);
         }
         self.replication.history.backlog.trim(end.saturating_sub(kept_bytes));
-        self.replication.pace.update(end, living_lag_bytes, bounds, self.clock.now);
+        self.replication.pace.update(end, moving_lag_bytes, bounds, self.clock.now);
     }
 
     pub(super) fn check_replicas(&mut self) {
@@ -278,6 +283,17 @@ impl Server {
 }
 
 impl Replica {
+    /// One whose disk has failed still answers, and must not bring the primary to a halt with it.
+    fn is_stuck(&self, client: &Client, now: Instant) -> bool {
+        let progressed_at = match self.phase {
+            Phase::Loading => client.last_active_at,
+            _ if !client.output.is_stalled() => return false,
+            Phase::Online => self.progressed_at,
+            Phase::AwaitingChild | Phase::Receiving => client.last_active_at,
+        };
+        now >= progressed_at + STUCK_AFTER
+    }
+
     pub fn address(&self) -> pcache_config::Address {
         pcache_config::Address { host: self.ip.clone(), port: self.port }
     }

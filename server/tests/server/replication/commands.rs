@@ -52,6 +52,22 @@ fn mistakes_get_the_replies_of_redis() {
 }
 
 #[test]
+fn config_rewrite_keeps_the_role() {
+    let (primary, mut replica) = (start(&[]), Server::new(crate::PROGRAM, &[]));
+    let path = replica.file("redis.conf");
+    std::fs::write(&path, "slaveof no one\n").unwrap();
+    replica.command.push(path.to_str().unwrap().to_owned());
+    replica.start();
+    for (target, role) in [(format!("127.0.0.1 {}", primary.port), "slave"), ("NO ONE".to_owned(), "master")]
+    {
+        replica.client().check(&format!("REPLICAOF {target} => +OK\n CONFIG REWRITE => +OK"));
+        replica.kill();
+        replica.start();
+        assert_eq!(field(&replica, "role"), role);
+    }
+}
+
+#[test]
 fn a_server_without_replicas_keeps_no_stream() {
     let primary = start(&["--appendonly", "yes", "--repl-backlog-ttl", "1"]);
     let mut client = primary.client();
@@ -98,7 +114,7 @@ fn a_replica_hides_expired_keys_and_neither_deletes_nor_evicts() {
         "DEBUG SET-ACTIVE-EXPIRE 0 => +OK\n SET brief 1 PX 50 => +OK\n SET lasting 1 => +OK\n WAIT 1 0 => :1",
     );
     wait_until("the key is hidden", || reader.run("GET brief") == "nil");
-    reader.check("DBSIZE => :2");
+    reader.check("MULTI => +OK\n DBSIZE => +QUEUED\n EXEC => [:2]");
     writer.check("GET brief => nil\n INCR lasting => :2\n WAIT 1 0 => :1");
     reader.check(
         r#"DBSIZE => :1

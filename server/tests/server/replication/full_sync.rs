@@ -102,7 +102,7 @@ fn replicas_that_wait_together_share_a_child() {
 }
 
 #[test]
-fn writers_are_slowed_for_a_sync_and_not_for_a_dead_replica() {
+fn writers_are_slowed_for_a_sync_and_not_for_a_stuck_replica() {
     let primary = start(&["--client-output-buffer-limit", "replica 4mb 0 0", "--rdb-key-save-delay", "2000"]);
     let mut client = primary.client();
     client.check("DEBUG POPULATE 1000 => +OK");
@@ -128,6 +128,10 @@ fn writers_are_slowed_for_a_sync_and_not_for_a_dead_replica() {
     primary.client().check("CONFIG SET rdb-key-save-delay 0 => +OK");
     relay.set(Fault::None);
     assert_converge(&primary, &replica);
+
+    // Paused, it still acknowledges but applies nothing, as with a failed disk.
+    replica.client().check("CLIENT PAUSE 600000 WRITE => +OK");
+    write_until("the replica is dropped again", "client_output_buffer_limit_disconnections:2");
 }
 
 #[test]
