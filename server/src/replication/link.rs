@@ -55,6 +55,7 @@ pub struct Session {
     pub ack_due: Instant,
     pub wants_fsync: bool,
     began_at: Instant,
+    checked_at: Instant,
     /// It has caught up once it is past this offset with nothing left to read.
     behind_until: u64,
     reported_durable: Option<u64>,
@@ -213,6 +214,7 @@ impl Server {
             ack_due: now,
             wants_fsync: false,
             began_at: now,
+            checked_at: now,
             reported_durable: None,
         });
         self.note_progress();
@@ -229,7 +231,10 @@ impl Server {
         };
         let client =
             &self.clients[self.clients.with_serial(session.serial).context("the connection closed")?];
-        if matches!(client.state, State::Postponed) {
+        // A server that was busy, or is not reading, cannot tell whether its primary has spoken.
+        let was_busy =
+            self.clock.now > std::mem::replace(&mut session.checked_at, self.clock.now) + ACK_INTERVAL;
+        if was_busy || matches!(client.state, State::Postponed) {
             session.heard_at = self.clock.now;
         } else if let Some(fencing) = fencing {
             fencing.has_caught_up |= history.offset() >= session.behind_until && !client.may_have_input();

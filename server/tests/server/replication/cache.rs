@@ -59,13 +59,14 @@ pub fn stop_and_rank<const N: usize>(epoch: u64, mut servers: [&Server; N]) -> [
     servers
 }
 
-/// Increments `counter` until it is refused or closed. Ends with the last value acknowledged, and when.
+/// Increments `counter` until it is refused or closed. Ends with the last value acknowledged, and when that
+/// was asked for.
 pub fn start_counting(server: &Server) -> JoinHandle<(i64, Instant)> {
     let (mut client, before) = (server.client(), counter(server));
     let writer = std::thread::spawn(move || {
-        let mut last = (0, Instant::now());
+        let (mut last, mut sent_at) = ((0, Instant::now()), Instant::now());
         while let Ok(Frame::Integer(count)) = client.try_call(&["INCR", "counter"]) {
-            last = (count, Instant::now());
+            (last, sent_at) = ((count, sent_at), Instant::now());
         }
         last
     });

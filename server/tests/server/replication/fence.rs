@@ -104,9 +104,10 @@ fn a_cut_off_primary_stops_first_and_rejoins_with_its_diverged_files_set_aside()
     relay.set(Fault::Stall);
     let [new, other] = stop_and_rank(2, [&first, &second]);
     let promoted_at = Instant::now();
+    assert_eq!(field(&old, "fence_writable"), "0");
     form(2, "ASYNC", new, &[other]);
-    let (acknowledged, last_acknowledged_at) = writer.join().unwrap();
-    assert!(last_acknowledged_at < promoted_at);
+    let (acknowledged, last_sent_at) = writer.join().unwrap();
+    assert!(last_sent_at < promoted_at);
     assert!(subscriber.is_closed());
     assert!(acknowledged > counter(new), "Async acknowledges until the lease ends");
 
