@@ -52,7 +52,7 @@ impl Keys {
 
     fn identities(&self) -> Result<IdentityFile<NoCallbacks>> {
         let contents = std::fs::read(&self.0).map_err(|error| self.unusable(error))?;
-        let text = contents.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&contents);
+        let text = pcache_config::decode(&contents).map_err(|error| self.unusable(error))?;
         IdentityFile::from_buffer(text.trim_ascii()).map_err(|error| self.unusable(error))
     }
 

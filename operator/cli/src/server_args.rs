@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 
 #[derive(clap::Args)]
 pub struct ServerArgs {
@@ -30,6 +30,9 @@ impl ServerArgs {
         let Some(path) = &self.password_file else { return Ok(None) };
         let contents = std::fs::read(path)
             .with_context(|| format!("cannot read the password file {}", path.display()))?;
+        // As the server reads `requirepass-file`, so that one file serves both.
+        let contents =
+            pcache_config::decode(&contents).map_err(|cause| anyhow!("{}: {cause}", path.display()))?;
         let line = contents.strip_suffix(b"\r\n").or(contents.strip_suffix(b"\n")).unwrap_or(&contents);
         Ok(Some(line.to_vec()))
     }

@@ -118,22 +118,25 @@ fn redis_and_valkey_can_be_backed_up_and_restored_into_our_server() {
 
 #[test]
 fn a_replica_is_copied_only_while_it_is_up_to_date() {
-    let (store, primary) = (Store::folder(), Server::redis(&["--repl-diskless-sync", "no"]));
-    let port = primary.port.to_string();
-    // It also listens where `--replica` looks for it: at another address, on the primary's port.
-    let replica = Server::redis(&["--repl-diskless-sync", "no", "--replicaof", "127.0.0.1", &port]);
+    let (store, primary) = (Store::folder(), filled_server(WITH_AOF, 100));
+    let mut replica =
+        new_server(&[WITH_AOF, &["--replicaof", "127.0.0.1", &primary.port.to_string()]].concat());
+    replica.start();
+    // `--replica` looks for it at another address, on the primary's port.
     let _relay = Relay::listen(([127, 0, 0, 2], primary.port).into(), replica.port);
-    replica.client().wait_for_info("master_link_status:up");
-    let back_up = || {
-        let keys = store.back_up(primary.port, &["--replica=127.0.0.2"]).unwrap()["keys"].clone();
-        (keys, replica.client().info_number("sync_full"))
+    replica.client().wait_for_info("master_link_status:up aof_rewrite_in_progress:0 aof_rewrite_scheduled:0");
+    let saves_for_a_backup = |key: &str| {
+        primary.client().check(&format!("SET {key} yes => +OK"));
+        let saves = || [&primary, &replica].map(|server| server.client().info_number("rdb_saves"));
+        let before = saves();
+        assert_eq!(store.back_up(primary.port, &["--replica=127.0.0.2"]).unwrap()["aof"], true);
+        assert_eq!(store.restored(&["--latest"]), contents(&primary));
+        [0, 1].map(|server| saves()[server] - before[server])
     };
 
-    fill(&mut primary.client(), 100);
-    assert_eq!(back_up(), (json!(104), 1));
+    assert_eq!(saves_for_a_backup("replicated"), [0, 1]);
     replica.client().check(&format!("REPLICAOF 127.0.0.1 {} => +OK", free_port()));
-    primary.client().check("SET missed yes => +OK");
-    assert_eq!(back_up(), (json!(105), 1));
+    assert_eq!(saves_for_a_backup("missed"), [1, 0]);
 }
 
 #[test]
@@ -205,7 +208,7 @@ fn the_password_comes_from_a_file() {
     fs::write(&file, "wrong").unwrap();
     assert_fails(store.back_up(server.port, &[&flag]), "ServerFailed", "refused the password");
     assert!(!ping().status.success());
-    fs::write(&file, "a b\r\n").unwrap();
+    fs::write(&file, "\u{feff}a b\r\n").unwrap();
     store.back_up(server.port, &[&flag]).unwrap();
     assert_eq!(ping().stdout, b"PONG\n");
 }
