@@ -34,7 +34,7 @@ impl Bench {
     }
 
     pub fn wants(&self, case: &str) -> bool {
-        case.contains(&self.only)
+        self.only.split('|').any(|text| case.contains(text))
     }
 
     /// Runs `trial` for each contender in turn, round after round, and prints the medians. It gives one figure for

@@ -21,7 +21,7 @@ SERVER is the path of a release build of pcache-server. The suites are speed, sc
 run if none is named. limit needs root.
 
   ROUNDS=5    how many times each speed figure is measured
-  ONLY=text   run only the cases whose names contain this
+  ONLY=text   run only the cases whose names contain this, or any of several with | between
   PEERS=no    measure only pcache-server
   CHART=path  where speed writes its chart";
 
