@@ -257,7 +257,7 @@ spec:
                 - destination
                 type: object
               bootstrap:
-                description: Data for a new cache to start with. The server does not start without it. It changes nothing in a cache that has run or whose volume holds data, so it can stay in the manifest.
+                description: Data for a new cache to start with. The cache takes no writes without it. It changes nothing in a cache that has run or whose volume holds data, so it can stay in the manifest.
                 properties:
                   backup:
                     description: The backup with this id, or made by the CacheBackup of this name. Only the store needs to exist.
@@ -404,6 +404,36 @@ spec:
                     maxLength: 512
                     pattern: ^\.?[^./][^/]*(/\.?[^./][^/]*)*/?$
                     type: string
+                  follow:
+                    description: A running Redis, Valkey or pcache-server to copy and follow, until you cut over.
+                    properties:
+                      cutOver:
+                        default: false
+                        description: Stops following once the data is copied, and starts taking writes. It cannot be undone.
+                        type: boolean
+                      host:
+                        description: Its name or address. It must allow replication, without TLS.
+                        maxLength: 253
+                        pattern: ^[-.:_a-zA-Z0-9]+$
+                        type: string
+                      port:
+                        default: 6379
+                        description: Its port.
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        type: integer
+                      secretName:
+                        description: A Secret in this namespace with its password under the key `password`, if it needs one.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      username:
+                        description: The ACL user to sign in as; the default user if unset.
+                        type: string
+                    required:
+                    - host
+                    type: object
                   latest:
                     default: false
                     description: The newest backup.
@@ -418,8 +448,8 @@ spec:
                     type: string
                 type: object
                 x-kubernetes-validations:
-                - message: give exactly one of backup, latest, time, endOfArchive, beforeLastFlush and files
-                  rule: '[has(self.backup), self.latest, has(self.time), self.endOfArchive, self.beforeLastFlush, has(self.files)].exists_one(given, given)'
+                - message: give exactly one of follow, backup, latest, time, endOfArchive, beforeLastFlush and files
+                  rule: '[has(self.follow), has(self.backup), self.latest, has(self.time), self.endOfArchive, self.beforeLastFlush, has(self.files)].exists_one(given, given)'
                 - message: rdbOnly goes with backup or latest
                   rule: '!self.rdbOnly || has(self.backup) || self.latest'
               config:
@@ -460,12 +490,12 @@ spec:
                 type: string
               instances:
                 default: 1
-                description: How many servers to run, each with its own volume. Only 1 is accepted, as the server does not replicate.
+                description: 'How many servers to run, each with its own volume: one primary, and the rest replicas. Three is the fewest with which a cache in Sync mode keeps taking writes when any one is lost.'
                 format: int32
                 type: integer
                 x-kubernetes-validations:
-                - message: 'this release has no replication: set instances to 1 (to stop the cache, set hibernate: true)'
-                  rule: self == 1
+                - message: 'give from 1 to 9 instances (to stop the cache, set hibernate: true)'
+                  rule: self >= 1 && self <= 9
               memory:
                 default: {}
                 description: How much memory each server has, and how much of it holds data.
@@ -620,7 +650,7 @@ spec:
                 description: Scheduling and metadata of the pods. Changing any of it replaces them.
                 properties:
                   affinity:
-                    description: The pods' affinity, as in a Pod.
+                    description: The pods' affinity, as in a Pod. Without a podAntiAffinity, they prefer different nodes and zones.
                     properties:
                       nodeAffinity:
                         description: Describes node affinity scheduling rules for the pod.
@@ -1174,6 +1204,22 @@ spec:
                       type: object
                     type: array
                 type: object
+              replication:
+                default: {}
+                description: How the replicas follow the primary.
+                properties:
+                  mode:
+                    default: Async
+                    description: Async replies at once, and a failover loses what the new primary had not received. Sync replies once the write is on the disks of the primary and of half the instances, rounded down, and a failover loses nothing.
+                    enum:
+                    - Async
+                    - Sync
+                    type: string
+                  snapshotOnPrimary:
+                    default: true
+                    description: Whether the primary also takes snapshots at the save points. If false, they are left to the replicas.
+                    type: boolean
+                type: object
               service:
                 default: {}
                 description: The Services that clients use.
@@ -1226,14 +1272,16 @@ spec:
                   rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
               suspend:
                 default: false
-                description: Stops the operator from changing anything. The cache runs on, and its status is still reported.
+                description: Stops the operator from carrying out the spec. The cache runs on and still fails over, and its status is still reported.
                 type: boolean
             type: object
             x-kubernetes-validations:
             - message: 'backup.continuous archives the AOF: set persistence.aof.enabled to true'
               rule: '!has(self.backup) || !self.backup.continuous || self.persistence.aof.enabled'
+            - message: 'Sync waits for a replica''s AOF: give at least 2 instances and keep persistence.aof.enabled, or use Async'
+              rule: '!has(self.replication) || self.replication.mode != ''Sync'' || self.instances > 1 && self.persistence.aof.enabled'
             - message: 'bootstrap needs a store to read: give bootstrap.destination or backup.destination'
-              rule: '!has(self.bootstrap) || has(self.bootstrap.destination) || has(self.backup)'
+              rule: '!has(self.bootstrap) || has(self.bootstrap.follow) || has(self.bootstrap.destination) || has(self.backup)'
           status:
             description: What the operator last saw.
             properties:
@@ -1351,6 +1399,76 @@ spec:
                 description: How many pods serve clients.
                 format: int32
                 type: integer
+              replication:
+                description: Who leads and who follows. A lone instance has none.
+                properties:
+                  election:
+                    description: Present while a primary is being chosen.
+                    properties:
+                      blocked:
+                        description: Why no instance can be promoted yet.
+                        type: string
+                      previousEpoch:
+                        description: The epoch of the last primary; 0 if there was none, or a restore has replaced its data.
+                        format: int64
+                        type: integer
+                      since:
+                        description: When it began.
+                        format: date-time
+                        type: string
+                      successor:
+                        description: In a switchover, the ordinal of the replica that should take over.
+                        format: int32
+                        type: integer
+                      witnesses:
+                        description: The `run_id` of each replica that was following when it began.
+                        items:
+                          type: string
+                        type: array
+                    required:
+                    - previousEpoch
+                    - since
+                    - witnesses
+                    type: object
+                  epoch:
+                    description: Rises with each promotion. A server refuses orders of an older epoch.
+                    format: int64
+                    type: integer
+                  members:
+                    description: The ordinals of the instances that may hold data or follow the primary, itself included.
+                    items:
+                      format: int32
+                      type: integer
+                    type: array
+                  mode:
+                    description: The mode in force.
+                    enum:
+                    - Async
+                    - Sync
+                    type: string
+                  primary:
+                    description: The ordinal of the primary; during an election, of the last one.
+                    format: int32
+                    type: integer
+                  quorum:
+                    description: How many replicas must follow the primary for it to take writes.
+                    format: int32
+                    type: integer
+                  runId:
+                    description: The `run_id` of the process that was chosen. One that has restarted is not the primary.
+                    type: string
+                  settling:
+                    description: The quorum or the members have changed, and too few replicas have caught up since to do without the primary.
+                    type: boolean
+                required:
+                - epoch
+                - members
+                - mode
+                - primary
+                - quorum
+                - runId
+                - settling
+                type: object
               restoring:
                 description: The CacheRestore for which the pods are stopped.
                 type: string

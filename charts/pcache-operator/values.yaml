@@ -9,7 +9,7 @@ image:
 # For the operator's pods. A cache names its own in spec.pod.imagePullSecrets.
 imagePullSecrets: []
 
-# One replica leads, and the others stand by.
+# One replica leads, and the others stand by. Run two if caches have replicas: failover needs a running operator.
 replicas: 1
 
 # If not empty, the operator watches, and has rights in, only these namespaces. They must exist.
@@ -30,5 +30,6 @@ podLabels: {}
 podAnnotations: {}
 nodeSelector: {}
 tolerations: []
+# If empty, the replicas prefer different nodes.
 affinity: {}
 priorityClassName: ""

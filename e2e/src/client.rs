@@ -24,6 +24,16 @@ pub struct Client {
 impl Client {
     /// Connects to `service/NAME` or `pod/NAME`.
     pub(crate) fn connect(namespace: &Namespace, target: &str, password: &str) -> Result<Self, String> {
+        Self::connect_impatiently(namespace, target, password, REPLY_TIMEOUT)
+    }
+
+    /// The same, for a client that gives up on a reply after `patience`.
+    pub fn connect_impatiently(
+        namespace: &Namespace,
+        target: &str,
+        password: &str,
+        patience: Duration,
+    ) -> Result<Self, String> {
         let tunnel = if cluster::is_local() { None } else { Some(Tunnel::open(namespace, target)?) };
         let address = match (&tunnel, target.strip_prefix("service/")) {
             (Some(tunnel), _) => tunnel.address.clone(),
@@ -35,8 +45,8 @@ impl Client {
         };
         let open = || -> redis::RedisResult<Connection> {
             let client = redis::Client::open(format!("redis://{address}"))?;
-            let mut connection = client.get_connection_with_timeout(CONNECT_TIMEOUT)?;
-            connection.set_read_timeout(Some(REPLY_TIMEOUT))?;
+            let mut connection = client.get_connection_with_timeout(CONNECT_TIMEOUT.min(patience))?;
+            connection.set_read_timeout(Some(patience))?;
             redis::cmd("AUTH").arg(password).exec(&mut connection)?;
             // DBSIZE is refused until the data has loaded.
             redis::cmd("DBSIZE").exec(&mut connection)?;

@@ -50,3 +50,8 @@ pub fn log() -> String {
 pub fn image() -> String {
     or_panic(kubectl(&["get", DEPLOYMENT, "-o", "jsonpath={.spec.template.spec.containers[0].image}"]))
 }
+
+/// The nodes that its pods run on.
+pub fn nodes() -> String {
+    or_panic(kubectl(&["get", "pods", PODS, "-o", "jsonpath={.items[*].spec.nodeName}"]))
+}

@@ -8,6 +8,7 @@ use kube::{Api, Client, Resource};
 use pcache_api::names;
 
 use crate::error::timely;
+use crate::leader::Leadership;
 use crate::metrics::Metrics;
 
 /// The API server refuses an Event with a longer note.
@@ -18,13 +19,20 @@ pub struct Context {
     /// The image that holds this release's programs.
     pub image: String,
     pub metrics: Arc<Metrics>,
+    pub leadership: Leadership,
     recorder: Recorder,
 }
 
 impl Context {
-    pub fn new(client: Client, image: String, identity: String, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        client: Client,
+        image: String,
+        identity: String,
+        metrics: Arc<Metrics>,
+        leadership: Leadership,
+    ) -> Self {
         let reporter = Reporter { controller: names::OPERATOR.to_owned(), instance: Some(identity) };
-        Self { recorder: Recorder::new(client.clone(), reporter), client, image, metrics }
+        Self { recorder: Recorder::new(client.clone(), reporter), client, image, metrics, leadership }
     }
 
     pub fn api<K>(&self, namespace: &str) -> Api<K>

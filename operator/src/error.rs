@@ -15,7 +15,7 @@ pub enum Error {
     Refused(Box<Status>),
     #[error("cannot use the Kubernetes API: {0}")]
     Kubernetes(Box<kube::Error>),
-    #[error("the Kubernetes API did not answer within {API_TIMEOUT:?}")]
+    #[error("the Kubernetes API did not answer in time")]
     Timeout,
     #[error(transparent)]
     Server(#[from] ServerError),
@@ -50,5 +50,12 @@ impl Error {
 
 /// Awaits one call to the API server. The client has no timeout of its own.
 pub(crate) async fn timely<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
-    Ok(tokio::time::timeout(API_TIMEOUT, call).await.map_err(|_| Error::Timeout)??)
+    within(API_TIMEOUT, call).await
+}
+
+pub(crate) async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = kube::Result<T>>,
+) -> Result<T, Error> {
+    Ok(tokio::time::timeout(limit, call).await.map_err(|_| Error::Timeout)??)
 }

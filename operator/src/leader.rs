@@ -11,6 +11,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
 use kube::{Api, Client};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::Error;
@@ -27,14 +28,34 @@ pub struct Election {
     identity: String,
     /// The Lease's last known resourceVersion, and when it was first seen.
     seen: (Option<String>, Instant),
-    renewed: Instant,
+    /// Until when this replica may act.
+    deadline: watch::Sender<Instant>,
+}
+
+/// Tells whether this replica leads at this very moment, even if the process has just woken from a long freeze.
+pub struct Leadership(watch::Receiver<Instant>);
+
+impl Leadership {
+    pub fn holds(&self) -> bool {
+        Instant::now() < *self.0.borrow()
+    }
 }
 
 impl Election {
     pub fn new(client: Client, name: &str, identity: &str) -> Self {
         let now = Instant::now();
         let api = Api::default_namespaced(client);
-        Self { api, name: name.to_owned(), identity: identity.to_owned(), seen: (None, now), renewed: now }
+        Self {
+            api,
+            name: name.to_owned(),
+            identity: identity.to_owned(),
+            seen: (None, now),
+            deadline: watch::Sender::new(now),
+        }
+    }
+
+    pub fn leadership(&self) -> Leadership {
+        Leadership(self.deadline.subscribe())
     }
 
     /// Returns once this replica leads.
@@ -49,7 +70,7 @@ impl Election {
     /// Returns once this replica must stop acting as the leader.
     pub async fn hold(&mut self) {
         loop {
-            let deadline = self.renewed + RENEW_DEADLINE;
+            let deadline = *self.deadline.borrow();
             let renewal = async {
                 sleep(RETRY).await;
                 self.attempt().await
@@ -62,6 +83,7 @@ impl Election {
 
     /// Lets another replica take over at once. If this fails, it takes over when the lease expires.
     pub async fn resign(&self) {
+        self.deadline.send_replace(Instant::now());
         let release = async {
             let mut lease = self.api.get(&self.name).await?;
             let spec = lease.spec.get_or_insert_default();
@@ -98,7 +120,7 @@ impl Election {
             lease.metadata.name = Some(self.name.clone());
             self.api.create(&PostParams::default(), &lease).await?;
         }
-        self.renewed = started;
+        self.deadline.send_replace(started + RENEW_DEADLINE);
         Ok(true)
     }
 }

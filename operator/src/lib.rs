@@ -7,6 +7,7 @@ mod backup;
 mod cache;
 mod context;
 mod error;
+mod failover;
 mod leader;
 mod metrics;
 mod restricted;
@@ -54,7 +55,8 @@ pub async fn run(options: Options) -> Result<(), Error> {
 
     let client = kube::Client::try_default().await?;
     let mut election = Election::new(client.clone(), &options.lease, &options.identity);
-    let context = Arc::new(Context::new(client, options.image, options.identity, metrics));
+    let context =
+        Arc::new(Context::new(client, options.image, options.identity, metrics, election.leadership()));
     tokio::select! {
         error = lead(&mut election, context, Scope::list(options.namespaces)) => return Err(error),
         _ = terminate.recv() => {}

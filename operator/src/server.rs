@@ -63,7 +63,22 @@ impl Server {
     }
 
     pub async fn info(&self) -> Result<Info, ServerError> {
-        self.call(&["INFO"]).await.map(Info)
+        self.info_of(&[]).await
+    }
+
+    pub async fn info_of(&self, sections: &[&str]) -> Result<Info, ServerError> {
+        self.call(&[&["INFO"], sections].concat()).await.map(Info)
+    }
+
+    /// Sends a `PCACHE.FENCE` command, which only the process with this `run_id` obeys.
+    pub async fn fence(
+        &self,
+        verb: &str,
+        run_id: &str,
+        epoch: i64,
+        arguments: &[&str],
+    ) -> Result<(), ServerError> {
+        self.call(&[&["PCACHE.FENCE", verb, run_id, &epoch.to_string()], arguments].concat()).await
     }
 
     /// The values of those of the named settings that the server has.
@@ -109,6 +124,10 @@ impl Info {
     pub fn get<T: FromStr>(&self, field: &'static str) -> Result<T, ServerError> {
         let value = self.0.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         value.and_then(|value| value.parse().ok()).ok_or(ServerError::MissingField(field))
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.0.lines().any(|line| line.starts_with("db") && line.contains(":keys="))
     }
 
     /// A field that is 0 or 1.

@@ -48,11 +48,14 @@ rules:
   - apiGroups: [apps]
     resources: [deployments]
     verbs: [get, create, patch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, list, watch, create, patch]
   - apiGroups: [""]
     resources: [configmaps, services]
     verbs: [get, list, watch, create, patch]
-  # The operator deletes neither of these two. The same check asks for that right of whoever changes an object's
-  # owner, as a change of storage.whenDeleted does.
+  # The same check asks for delete of whoever changes an object's owner, as storage.whenDeleted does. The operator
+  # itself deletes no Secret, and a claim only to rebuild a replica.
   - apiGroups: [""]
     resources: [persistentvolumeclaims]
     verbs: [get, list, watch, create, patch, delete]

@@ -19,7 +19,8 @@ fn mistakes_are_refused_with_advice() {
         (json!({"memory": {"limit": "512m"}}), "at least 64Mi"),
         (json!({"memory": {"limit": 512}}), "at least 64Mi"),
         (json!({"memory": {"evictionPolicy": "lru"}}), "allkeys-lru"),
-        (json!({"instances": 3}), "set instances to 1"),
+        (json!({"instances": 10}), "from 1 to 9"),
+        (json!({"replication": {"mode": "Sync"}}), "at least 2 instances"),
         (json!({"instances": 0}), "hibernate"),
         (json!({"storage": {"size": 5}}), "with its unit"),
         (json!({"cpu": {"request": 2, "limit": "500m"}}), "no smaller than cpu.request"),
@@ -40,10 +41,7 @@ fn mistakes_are_refused_with_advice() {
         "cannot change its class",
     );
     assert!(
-        namespace
-            .try_kubectl(&["scale", "pcache/carts", "--replicas=2"])
-            .unwrap_err()
-            .contains("no replication")
+        namespace.try_kubectl(&["scale", "pcache/carts", "--replicas=0"]).unwrap_err().contains("hibernate")
     );
 }
 

@@ -7,7 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BackupSpec, Cpu, Persistence, PersistentCacheStatus, PodOptions, Quantity, RestoreSource, ServiceOptions,
+    BackupSpec, Bootstrap, Cpu, Persistence, PersistentCacheStatus, PodOptions, Quantity, Replication,
+    ServiceOptions,
 };
 
 /// The cache you want. Every field has a default.
@@ -54,14 +55,18 @@ use crate::{
     "rule": "!has(self.backup) || !self.backup.continuous || self.persistence.aof.enabled",
     "message": "backup.continuous archives the AOF: set persistence.aof.enabled to true",
 }, {
-    "rule": "!has(self.bootstrap) || has(self.bootstrap.destination) || has(self.backup)",
+    "rule": "!has(self.replication) || self.replication.mode != 'Sync' || self.instances > 1 && self.persistence.aof.enabled",
+    "message": "Sync waits for a replica's AOF: give at least 2 instances and keep persistence.aof.enabled, or use Async",
+}, {
+    "rule": "!has(self.bootstrap) || has(self.bootstrap.follow) || has(self.bootstrap.destination) || has(self.backup)",
     "message": "bootstrap needs a store to read: give bootstrap.destination or backup.destination",
 }]))]
 pub struct PersistentCacheSpec {
-    /// How many servers to run, each with its own volume. Only 1 is accepted, as the server does not replicate.
+    /// How many servers to run, each with its own volume: one primary, and the rest replicas. Three is the fewest
+    /// with which a cache in Sync mode keeps taking writes when any one is lost.
     #[schemars(extend("x-kubernetes-validations" = [{
-        "rule": "self == 1",
-        "message": "this release has no replication: set instances to 1 (to stop the cache, set hibernate: true)",
+        "rule": "self >= 1 && self <= 9",
+        "message": "give from 1 to 9 instances (to stop the cache, set hibernate: true)",
     }]))]
     pub instances: i32,
     /// The server's image. Changing it replaces the pods. If unset, each new pod gets the operator's own image,
@@ -77,13 +82,15 @@ pub struct PersistentCacheSpec {
     pub storage: Storage,
     /// How data reaches the volume. With RDB and AOF both off, this is a plain cache.
     pub persistence: Persistence,
+    /// How the replicas follow the primary.
+    pub replication: Replication,
     /// When and where to back up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backup: Option<BackupSpec>,
-    /// Data for a new cache to start with. The server does not start without it. It changes nothing in a cache
+    /// Data for a new cache to start with. The cache takes no writes without it. It changes nothing in a cache
     /// that has run or whose volume holds data, so it can stay in the manifest.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub bootstrap: Option<RestoreSource>,
+    pub bootstrap: Option<Bootstrap>,
     /// The password that clients give.
     pub auth: Auth,
     /// Any other server setting, by its redis.conf name, with its value as CONFIG SET takes it. Settings change
@@ -96,7 +103,8 @@ pub struct PersistentCacheSpec {
     pub pod: PodOptions,
     /// The Services that clients use.
     pub service: ServiceOptions,
-    /// Stops the operator from changing anything. The cache runs on, and its status is still reported.
+    /// Stops the operator from carrying out the spec. The cache runs on and still fails over, and its status is
+    /// still reported.
     pub suspend: bool,
     /// Stops the pods and keeps the volumes.
     pub hibernate: bool,
@@ -111,6 +119,7 @@ impl Default for PersistentCacheSpec {
             cpu: Cpu::default(),
             storage: Storage::default(),
             persistence: Persistence::default(),
+            replication: Replication::default(),
             backup: None,
             bootstrap: None,
             auth: Auth::default(),

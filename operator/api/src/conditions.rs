@@ -35,6 +35,11 @@ pub mod reason {
     pub const GROWING_VOLUME: &str = "GrowingVolume";
     pub const AWAITING_DELETION: &str = "AwaitingDeletion";
     pub const RESTORING: &str = "Restoring";
+    pub const ELECTING_PRIMARY: &str = "ElectingPrimary";
+    pub const CATCHING_UP: &str = "CatchingUp";
+    pub const IMPORTING: &str = "Importing";
+    pub const NO_QUORUM: &str = "NoQuorum";
+    pub const REBUILDING: &str = "Rebuilding";
     pub const RETRYING: &str = "Retrying";
 
     pub const AOF_ENABLED: &str = "AofEnabled";
@@ -47,6 +52,7 @@ pub mod reason {
     pub const INVALID_CONFIG: &str = "InvalidConfig";
     pub const INVALID_PASSWORD_SECRET: &str = "InvalidPasswordSecret";
     pub const BOOTSTRAP_FAILED: &str = "BootstrapFailed";
+    pub const DAMAGED_FILES: &str = "DamagedFiles";
     pub const NAME_CONFLICT: &str = "NameConflict";
     pub const MEMORY_TOO_SMALL: &str = "MemoryTooSmall";
     pub const MEMORY_UNAVAILABLE: &str = "MemoryUnavailable";

@@ -6,6 +6,7 @@
 #![expect(clippy::duplicated_attributes, reason = "printer columns repeat their type")]
 
 mod backup;
+mod bootstrap;
 mod cache;
 pub mod conditions;
 mod crd;
@@ -14,15 +15,18 @@ pub mod names;
 mod persistence;
 mod pod;
 mod quantity;
+mod replication;
 mod restore;
 mod status;
 
 pub use backup::*;
+pub use bootstrap::*;
 pub use cache::*;
 pub use crd::crds;
 pub use destination::*;
 pub use persistence::*;
 pub use pod::*;
 pub use quantity::Quantity;
+pub use replication::*;
 pub use restore::*;
 pub use status::*;

@@ -18,6 +18,8 @@ pub const URI_KEY: &str = "uri";
 
 pub const CACHE_LABEL: &str = "pcache.dev/cache";
 pub const ROLE_LABEL: &str = "pcache.dev/role";
+/// On a replica's pod, asks for a switchover to it. The value `force` also allows a promotion that may lose writes.
+pub const PROMOTE_ANNOTATION: &str = "pcache.dev/promote";
 pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 /// The value of [`MANAGED_BY_LABEL`], and the operator's name as a field manager and in Events.
@@ -32,6 +34,10 @@ pub enum Role {
 }
 
 impl Role {
+    pub fn from_label(label: &str) -> Option<Self> {
+        [Self::Primary, Self::Replica].into_iter().find(|role| role.label() == label)
+    }
+
     /// The value of [`ROLE_LABEL`].
     pub fn label(self) -> &'static str {
         match self {

@@ -48,7 +48,7 @@ pub struct PodOptions {
     /// Labels that a pod's node must have.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
-    /// The pods' affinity, as in a Pod.
+    /// The pods' affinity, as in a Pod. Without a podAntiAffinity, they prefer different nodes and zones.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub affinity: Option<Affinity>,
     /// The pods' tolerations, as in a Pod.

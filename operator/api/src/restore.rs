@@ -1,4 +1,4 @@
-//! The `CacheRestore` resource, and `spec.bootstrap`.
+//! The `CacheRestore` resource, and the sources that it shares with `spec.bootstrap`.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
@@ -168,7 +168,7 @@ impl PersistentCache {
 
     /// Whether `spec.bootstrap` has yet to put its data in place.
     pub fn awaits_bootstrap(&self) -> bool {
-        self.spec.bootstrap.is_some()
+        self.bootstrap_source().is_some()
             && self.bootstrap_status().is_none_or(|status| status.phase != Phase::Completed)
     }
 }

@@ -19,16 +19,22 @@ pub struct Args {
     /// Also succeed while the server is loading its data
     #[arg(long)]
     allow_loading: bool,
+    /// Fail unless the server is a primary, or a replica that has caught up with one
+    #[arg(long)]
+    caught_up: bool,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let ServerArgs { host, port, .. } = &args.server;
     let password = args.server.password()?;
-    let reply =
+    let (reply, mut connection) =
         ping(host, *port, password.as_deref()).with_context(|| format!("cannot ping {host}:{port}"))?;
     let text = reply.trim_start_matches(['+', '-']);
     if !is_serving(&reply, args.allow_loading) {
         bail!("{host}:{port} replied: {text}");
+    }
+    if args.caught_up && !is_caught_up(&replication_info(&mut connection)?) {
+        bail!("{host}:{port} is neither a primary nor a replica that has caught up");
     }
     println!("{text}");
     Ok(ExitCode::SUCCESS)
@@ -40,7 +46,23 @@ fn is_serving(reply: &str, allow_loading: bool) -> bool {
     reply == "+PONG" || reply.starts_with("-MISCONF") || (allow_loading && reply.starts_with("-LOADING"))
 }
 
-fn ping(host: &str, port: u16, password: Option<&[u8]>) -> anyhow::Result<String> {
+fn is_caught_up(info: &str) -> bool {
+    let has = |wanted| info.lines().any(|line| line == wanted);
+    // Under the fence a replica says so itself, and goes on saying so through a failover.
+    has("role:master")
+        || has("fence_caught_up:1")
+        || (has("master_link_status:up") && !has("fence_caught_up:0"))
+}
+
+fn replication_info(connection: &mut BufReader<TcpStream>) -> anyhow::Result<String> {
+    let header = ask(connection, b"*2\r\n$4\r\nINFO\r\n$11\r\nreplication\r\n")?;
+    let length = header.strip_prefix('$').and_then(|length| length.parse().ok());
+    let mut info = String::new();
+    connection.take(length.with_context(|| format!("INFO failed: {header}"))?).read_to_string(&mut info)?;
+    Ok(info)
+}
+
+fn ping(host: &str, port: u16, password: Option<&[u8]>) -> anyhow::Result<(String, BufReader<TcpStream>)> {
     let stream = connect(host, port)?;
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.set_write_timeout(Some(TIMEOUT))?;
@@ -49,10 +71,10 @@ fn ping(host: &str, port: u16, password: Option<&[u8]>) -> anyhow::Result<String
         let header = format!("*2\r\n$4\r\nAUTH\r\n${}\r\n", password.len());
         let reply = ask(&mut connection, &[header.as_bytes(), password, b"\r\n"].concat())?;
         if reply != "+OK" {
-            return Ok(reply);
+            return Ok((reply, connection));
         }
     }
-    ask(&mut connection, b"*1\r\n$4\r\nPING\r\n")
+    Ok((ask(&mut connection, b"*1\r\n$4\r\nPING\r\n")?, connection))
 }
 
 fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
@@ -76,7 +98,15 @@ fn ask(connection: &mut BufReader<TcpStream>, request: &[u8]) -> anyhow::Result<
 
 #[cfg(test)]
 mod tests {
-    use super::is_serving;
+    use super::{is_caught_up, is_serving};
+
+    #[test]
+    fn only_a_primary_or_a_linked_replica_has_caught_up() {
+        assert!(is_caught_up("role:master\r\nfence_role:primary\r\n"));
+        assert!(is_caught_up("role:slave\r\nmaster_link_status:up\r\n"));
+        assert!(!is_caught_up("role:slave\r\nmaster_link_status:down\r\n"));
+        assert!(!is_caught_up("role:slave\r\nmaster_link_status:up\r\nfence_caught_up:0\r\n"));
+    }
 
     #[test]
     fn loading_passes_only_when_allowed() {

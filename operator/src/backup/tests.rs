@@ -295,7 +295,8 @@ mod restoring {
     #[test]
     fn a_bootstrap_added_to_a_running_cache_does_nothing() {
         let mut cache = cache(json!({}));
-        cache.spec.bootstrap = Some(restore_at("Staging").spec.source);
+        cache.spec.bootstrap =
+            Some(pcache_api::Bootstrap { follow: None, restore: restore_at("Staging").spec.source });
         let plan = |replicas| {
             upkeep::plan(&cache, &upkeep::Observed { replicas, ..Default::default() }, IMAGE, after(0))
         };

@@ -13,6 +13,7 @@ use super::observe::Servers;
 use super::plan::{Command, Plan, Step};
 use super::report::Report;
 use super::settings::yes_no;
+use super::watch::Object;
 use crate::context::{Context, Note};
 use crate::error::{Error, timely};
 use crate::server::{Server, ServerError};
@@ -68,7 +69,10 @@ async fn take(
         }
         Step::Server(pod, command) => send(&servers[pod], command).await?,
         Step::MarkPod { pod, role, files } => {
-            let marks = json!({"labels": {names::ROLE_LABEL: role.label()}, "annotations": {FILES_ANNOTATION: files}});
+            let mut marks = json!({"annotations": {FILES_ANNOTATION: files}});
+            if let Some(role) = role {
+                marks["labels"][names::ROLE_LABEL] = json!(role.label());
+            }
             timely(pods.patch_metadata(pod, &as_operator(), &Patch::Merge(json!({"metadata": marks}))))
                 .await?;
         }
@@ -81,6 +85,14 @@ async fn take(
             outcome => outcome?,
         },
         Step::DeletePod { pod, version } => delete(&pods, pod, version).await?,
+        Step::RequestPromotion { pod } => {
+            let patch =
+                Patch::Merge(json!({"metadata": {"annotations": {names::PROMOTE_ANNOTATION: "true"}}}));
+            timely(pods.patch_metadata(pod, &as_operator(), &patch)).await?;
+        }
+        Step::DeleteVolume { claim, version } => {
+            delete(&context.api::<PersistentVolumeClaim>(namespace), claim, version).await?;
+        }
         Step::GrowVolume { claim, size } => {
             let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
             timely(context.api::<PersistentVolumeClaim>(namespace).patch(claim, &as_operator(), &patch))
@@ -99,6 +111,16 @@ async fn send(server: &Server, command: &Command) -> Result<(), ServerError> {
             server.configure(&[("appendonly".to_owned(), yes_no(*on))].into()).await
         }
         Command::RewriteAof => server.rewrite_aof().await,
+        Command::LeadAlone { run_id, epoch } => {
+            server.fence("PROMOTE", run_id, *epoch, &["0", "ASYNC"]).await
+        }
+        Command::SignInAs { username, password } => {
+            let password = password.as_ref().map_or("", |password| &password.0);
+            server.call(&["CONFIG", "SET", "masteruser", username, "masterauth", password]).await
+        }
+        Command::Import { run_id, epoch, host, port } => {
+            server.fence("IMPORT", run_id, *epoch, &[host, &port.to_string()]).await
+        }
         Command::Snapshot => server.call(&["BGSAVE"]).await,
     }
 }
@@ -112,8 +134,8 @@ async fn resize(pods: &Api<Pod>, pod: &str, version: &Preconditions, limit: &Qua
     timely(pods.patch_resize(pod, &as_operator(), &Patch::Strategic(patch))).await.map(drop)
 }
 
-async fn delete(pods: &Api<Pod>, pod: &str, version: &Preconditions) -> Result<(), Error> {
-    timely(pods.delete(pod, &DeleteParams::default().preconditions(version.clone()))).await.map(drop)
+async fn delete<K: Object>(api: &Api<K>, name: &str, version: &Preconditions) -> Result<(), Error> {
+    timely(api.delete(name, &DeleteParams::default().preconditions(version.clone()))).await.map(drop)
 }
 
 /// Writes the status if it has changed, and then the Event that tells of the change.

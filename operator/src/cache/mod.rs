@@ -27,10 +27,10 @@ use pcache_api::conditions::{self, reason};
 
 use crate::Error;
 use crate::context::{Context, Scope};
-pub(crate) use children::{digest, is_ours, secret_text};
+use crate::failover::{Brief, Coordinators};
+pub(crate) use children::{digest, is_alone, is_ours, secret_text};
 use plan::Plan;
-use watch::Stores;
-pub(crate) use watch::{Object, mirror};
+pub(crate) use watch::{Object, Stores, mirror};
 
 /// How often a settled cache is looked at. No watch tells of a manual CONFIG SET or a changed Secret.
 const RESYNC: Duration = Duration::from_secs(30);
@@ -56,10 +56,15 @@ impl Cause {
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
     let (controller, stores) = watch::start(&context.client, &scope);
-    let stores = Arc::new(stores);
+    let (stores, coordinators) = (Arc::new(stores), Arc::new(Coordinators::default()));
     let reconcile = move |cache: Arc<Guarded>, context: Arc<Context>| {
-        let stores = stores.clone();
-        async move { context.metrics.measure("PersistentCache", reconcile(&cache, &stores, &context)).await }
+        let (stores, coordinators) = (stores.clone(), coordinators.clone());
+        async move {
+            context
+                .metrics
+                .measure("PersistentCache", reconcile(&cache, &stores, &coordinators, &context))
+                .await
+        }
     };
     controller
         .with_config(controller::Config::default().concurrency(MAX_CONCURRENT_RECONCILES))
@@ -72,7 +77,12 @@ pub async fn run(context: Arc<Context>, scope: Scope) {
         .await;
 }
 
-async fn reconcile(guarded: &Guarded, stores: &Stores, context: &Context) -> Result<Action, Error> {
+async fn reconcile(
+    guarded: &Guarded,
+    stores: &Arc<Stores>,
+    coordinators: &Coordinators,
+    context: &Arc<Context>,
+) -> Result<Action, Error> {
     let cache = match &guarded.0 {
         Ok(cache) if cache.metadata.deletion_timestamp.is_some() => return Ok(Action::await_change()),
         Ok(cache) => cache,
@@ -86,6 +96,12 @@ async fn reconcile(guarded: &Guarded, stores: &Stores, context: &Context) -> Res
     };
     let (observed, servers) = observe::observe(cache, stores, context).await?;
     let mut plan = plan::plan(cache, &observed, &context.image);
+    coordinators.brief(
+        context,
+        stores,
+        cache,
+        Brief { passwords: observed.passwords(cache), wanted: plan.wanted },
+    );
     let outcome = apply::apply(context, cache, &servers, &mut plan).await;
     if !outcome.as_ref().is_err_and(Error::is_stale) {
         apply::publish(context, cache, report::report(cache, &observed.instances, &plan, observed.now))

@@ -11,13 +11,14 @@ use kube::runtime::reflector::{ObjectRef, Store};
 use kube::{Resource, ResourceExt};
 use pcache_api::{PersistentCache, names};
 
-use super::children::{self, Passwords};
-use super::observed::{Contact, Instance, Observed, ServerState};
+use super::children;
+use super::observed::{Contact, Instance, Link, Observed, ServerState};
 use super::settings;
 use super::watch::{Object, Stores};
 use crate::context::Context;
 use crate::error::{Error, timely};
-use crate::server::{Password, Server, ServerError};
+use crate::failover::Report;
+use crate::server::{Info, Password, Server, ServerError};
 
 /// The connections that the observations came through, by pod name. Steps use the same ones, so a step cannot
 /// reach a server that has restarted since it was observed.
@@ -34,20 +35,25 @@ pub async fn observe(
         now: Timestamp::now(),
         spare_password: random_password()?,
         own_secret: None,
+        import_secret: None,
         auth_secret: reader.secret(&names::auth_secret(&name)).await?,
         server_secret: reader.secret(&names::server_secret(&name)).await?,
         config_map: reader.child(&stores.config_maps, &names::config_map(&name)).await?,
         services: Vec::new(),
         stateful_set: reader.child(&stores.stateful_sets, &name).await?,
+        budget: reader.child(&stores.budgets, &name).await?,
         instances: Vec::new(),
     };
     if let Some(secret) = &cache.spec.auth.secret_name {
         observed.own_secret = reader.secret(secret).await?;
     }
+    if let Some(secret) = cache.bootstrap_follow().and_then(|follow| follow.secret_name.as_ref()) {
+        observed.import_secret = reader.secret(secret).await?;
+    }
     for service in children::service_names(&name) {
         observed.services.extend(reader.child(&stores.services, &service).await?);
     }
-    for ordinal in 0..cache.spec.instances {
+    for ordinal in 0..cache.instance_span() {
         let pod_name = names::pod(&name, ordinal);
         observed.instances.push(Instance {
             ordinal,
@@ -57,10 +63,8 @@ pub async fn observe(
             contact: Contact::NotRunning,
         });
     }
-    // Neither someone else's Secret nor someone else's pod may take part in signing in.
-    let secret = observed.server_secret.as_ref().filter(|secret| children::is_ours(secret.meta(), &name));
-    let passwords =
-        secret.and_then(Passwords::read).map(|passwords| passwords.accepted()).unwrap_or_default();
+    let passwords = observed.passwords(cache);
+    // Someone else's pod must not be given the password.
     let ours = observed
         .instances
         .iter_mut()
@@ -121,8 +125,18 @@ async fn ask(address: SocketAddr, passwords: &[Password]) -> Result<(Server, Con
         rewrite_scheduled: info.flag("aof_rewrite_scheduled")?,
         rewrite_failed: info.failed("aof_last_bgrewrite_status")?,
         aof_write_failed: info.failed("aof_last_write_status")?,
+        fence: Report::read(&info)?,
+        link: link(&info).ok(),
     };
-    Ok((server, Contact::Serving(state)))
+    Ok((server, Contact::Serving(Box::new(state))))
+}
+
+fn link(info: &Info) -> Result<Link, ServerError> {
+    Ok(Link {
+        source: format!("{}:{}", info.get::<String>("master_host")?, info.get::<u16>("master_port")?),
+        offset: info.get("master_repl_offset")?,
+        silent_seconds: info.get("master_last_io_seconds_ago")?,
+    })
 }
 
 /// 192 random bits in hexadecimal, which needs no quoting anywhere.

@@ -7,9 +7,14 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{
     ConfigMap, ContainerStatus, PersistentVolumeClaim, Pod, PodCondition, Secret, Service,
 };
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::jiff::Timestamp;
-use pcache_api::names::SERVER_CONTAINER;
+use kube::ResourceExt;
+use pcache_api::PersistentCache;
+use pcache_api::names::{Role, SERVER_CONTAINER};
 
+use super::children::{Passwords, is_ours};
+use crate::failover::Report;
 use crate::server::Password;
 
 /// The objects that have the names of a cache's children. They may be someone else's until validated.
@@ -20,12 +25,15 @@ pub struct Observed {
     pub spare_password: Password,
     /// The Secret that `spec.auth.secretName` names.
     pub own_secret: Option<Secret>,
+    /// The Secret that `spec.bootstrap.follow` names.
+    pub import_secret: Option<Secret>,
     pub auth_secret: Option<Secret>,
     pub server_secret: Option<Secret>,
     pub config_map: Option<Arc<ConfigMap>>,
     pub services: Vec<Arc<Service>>,
     pub stateful_set: Option<Arc<StatefulSet>>,
-    /// One for each ordinal that the spec asks for.
+    pub budget: Option<Arc<PodDisruptionBudget>>,
+    /// One for each ordinal that the spec asks for, or that is still a member.
     pub instances: Vec<Instance>,
 }
 
@@ -45,7 +53,7 @@ pub enum Contact {
     NotRunning,
     Failed(String),
     Loading,
-    Serving(ServerState),
+    Serving(Box<ServerState>),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -62,6 +70,17 @@ pub struct ServerState {
     pub rewrite_scheduled: bool,
     pub rewrite_failed: bool,
     pub aof_write_failed: bool,
+    pub fence: Report,
+    pub link: Option<Link>,
+}
+
+/// What a replica says of the server that it was told to follow.
+#[derive(Clone, Debug)]
+pub struct Link {
+    /// As `host:port`.
+    pub source: String,
+    pub offset: u64,
+    pub silent_seconds: i64,
 }
 
 impl ServerState {
@@ -75,7 +94,31 @@ impl ServerState {
     }
 }
 
+impl Observed {
+    /// What the servers accept. Someone else's Secret takes no part in signing in.
+    pub fn passwords(&self, cache: &PersistentCache) -> Vec<Password> {
+        let secret =
+            self.server_secret.as_ref().filter(|secret| is_ours(&secret.metadata, &cache.name_any()));
+        secret.and_then(Passwords::read).map(|passwords| passwords.accepted()).unwrap_or_default()
+    }
+
+    /// The instances that are not being scaled away.
+    pub fn staying(&self, cache: &PersistentCache) -> impl Iterator<Item = &Instance> {
+        self.instances.iter().filter(|instance| instance.ordinal < cache.spec.instances)
+    }
+}
+
 impl Instance {
+    /// Whether it takes writes, and is the process that the cache's record names, if there is one.
+    pub fn is_writable_primary(&self, cache: &PersistentCache) -> bool {
+        self.server().map(|server| &server.fence).is_some_and(|fence| {
+            let is_named = cache
+                .replication()
+                .is_none_or(|record| record.election.is_none() && record.run_id == fence.run_id);
+            is_named && fence.role == Some(Role::Primary) && fence.is_writable
+        })
+    }
+
     /// The pod, unless it is on its way out.
     pub fn staying_pod(&self) -> Option<&Pod> {
         self.pod.as_deref().filter(|pod| pod.metadata.deletion_timestamp.is_none())

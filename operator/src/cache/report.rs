@@ -15,8 +15,13 @@ use crate::context::Note;
 const CONDITIONS: [&str; 5] = [READY, AVAILABLE, APPEND_ONLY, RECONCILING, STALLED];
 
 /// Waits that a person should hear of.
-const ALARMING: [&str; 4] =
-    [reason::INSTANCE_FAILING, reason::UNREACHABLE, reason::PERSISTENCE_FAILING, reason::AOF_REWRITE_FAILED];
+const ALARMING: [&str; 5] = [
+    reason::NO_QUORUM,
+    reason::INSTANCE_FAILING,
+    reason::UNREACHABLE,
+    reason::PERSISTENCE_FAILING,
+    reason::AOF_REWRITE_FAILED,
+];
 
 pub struct Report {
     pub status: PersistentCacheStatus,
@@ -36,14 +41,19 @@ pub fn report(
     let ours = instances.iter().filter(|instance| {
         instance.pod.as_ref().is_some_and(|pod| super::children::is_ours(&pod.metadata, &name))
     });
-    let primary = ours.clone().next();
+    let record = cache.replication();
+    let primary = ours.clone().find(|instance| instance.ordinal == record.map_or(0, |record| record.primary));
     let hindrance = plan.stalls.first().map(|cause| (STALLED, cause));
     let hindrance = hindrance.or(plan.waits.first().map(|cause| (RECONCILING, cause)));
     let serving = Cause::new(reason::SERVING, "the primary serves clients");
     let hibernated = Cause::new(reason::HIBERNATED, "the pods are stopped and the volumes kept");
     let outcome =
         hindrance.map_or(if cache.spec.hibernate { &hibernated } else { &serving }, |(_, cause)| cause);
-    let is_available = primary.is_some_and(Instance::is_ready);
+    // A lone pod serves by itself, so it counts as available even if we cannot reach it.
+    let is_available = primary.is_some_and(|primary| {
+        primary.is_writable_primary(cache) && (record.is_some() || primary.is_ready())
+            || record.is_none() && primary.is_ready() && primary.server().is_none()
+    });
 
     let state = |type_, holds, cause: &Cause| stamp.condition(type_, holds, cause.reason, &cause.message);
     let mut conditions = vec![
@@ -80,7 +90,7 @@ pub fn report(
 fn own_part(mut status: PersistentCacheStatus) -> PersistentCacheStatus {
     let ours = CONDITIONS.iter().filter_map(|type_| conditions::find(&status.conditions, type_));
     status.conditions = ours.cloned().collect();
-    PersistentCacheStatus { backup: None, bootstrap: None, restoring: None, ..status }
+    PersistentCacheStatus { replication: None, backup: None, bootstrap: None, restoring: None, ..status }
 }
 
 fn append_only(stamp: &Stamp, aof: Option<AofState>) -> Option<Condition> {

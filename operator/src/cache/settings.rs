@@ -44,11 +44,19 @@ const DERIVED: [(&str, &str); 5] = [
 static DEFAULTS: LazyLock<BTreeMap<&str, (&Setting, String)>> = LazyLock::new(|| {
     let all = Config::default().get(&[b"*"]).into_iter();
     all.filter_map(|(name, value)| {
-        let setting = Setting::find(name).filter(|setting| setting.name() == name && !setting.is_secret())?;
+        let setting = Setting::find(name)
+            .filter(|setting| setting.name() == name && !setting.is_secret() && !is_coordinated(name))?;
         Some((name, (setting, String::from_utf8_lossy(&value).into_owned())))
     })
     .collect()
 });
+
+/// Whether a setting says whom an instance follows, which is the coordinator's business.
+fn is_coordinated(name: &str) -> bool {
+    name.starts_with("fence-")
+        || name.starts_with("master")
+        || ["replicaof", "replica-read-only"].contains(&name)
+}
 
 /// The settings that a running server is held to.
 pub fn live_names() -> Vec<&'static str> {
@@ -57,6 +65,16 @@ pub fn live_names() -> Vec<&'static str> {
 
 #[derive(Debug)]
 pub struct Settings(BTreeMap<&'static str, String>);
+
+/// What a server does once it has loaded its data.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Start {
+    Leading,
+    /// For the coordinator to give it a role.
+    Waiting,
+    /// Waiting to be pointed at a server outside the cache.
+    Importing,
+}
 
 /// The two settings that the plan moves step by step.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -92,7 +110,7 @@ impl Settings {
             if let Some(field) = owners.get(known_as) {
                 return Err(format!("spec.config: remove '{known_as}' and use spec.{field}"));
             }
-            if RESERVED.contains(&known_as) || known_as.starts_with("tls-") {
+            if RESERVED.contains(&known_as) || known_as.starts_with("tls-") || is_coordinated(known_as) {
                 return Err(format!("spec.config: remove '{known_as}', which only the operator may set"));
             }
             let (setting, value) = check(name, value).map_err(|error| format!("spec.config: {error}"))?;
@@ -103,17 +121,31 @@ impl Settings {
         Ok(Self(settings))
     }
 
-    pub fn file(&self, staged: Staged) -> String {
+    pub fn file(&self, cache: &str, start: Start, staged: Staged) -> String {
         let mut lines = vec![
             "# Generated from the PersistentCache. The operator undoes changes made here.".to_owned(),
             format!("dir {}", names::DATA_DIR),
             format!("port {}", names::PORT),
             format!("requirepass-file {PASSWORD_FILE}"),
+            format!("fence-cache {cache}"),
+            format!("fence-alone {}", yes_no(start == Start::Leading)),
             format!("appendonly {}", yes_no(staged.append_only)),
-            format!("maxmemory {}", staged.maxmemory),
         ];
+        // An outside server must not be sent this cache's password.
+        lines.extend((start != Start::Importing).then(|| format!("masterauth-file {PASSWORD_FILE}")));
+        lines.extend(self.sized(staged.maxmemory).iter().map(|(name, value)| format!("{name} {value}")));
         lines.extend(self.0.iter().map(|(name, value)| format!("{name} {}", quote(value))));
         lines.join("\n") + "\n"
+    }
+
+    /// The settings that follow `maxmemory`. With Redis's backlog of 1 MiB, most failovers would mean a full sync.
+    pub fn sized(&self, maxmemory: u64) -> BTreeMap<&'static str, String> {
+        let sized = [("maxmemory", maxmemory), ("repl-backlog-size", (maxmemory / 64).max(1 << 20))];
+        sized
+            .into_iter()
+            .filter(|(name, _)| !self.0.contains_key(name))
+            .map(|(name, bytes)| (name, bytes.to_string()))
+            .collect()
     }
 
     /// The settings that take a restart to change, where they differ from their defaults.
@@ -128,11 +160,15 @@ impl Settings {
     }
 
     /// What to CONFIG SET on a server that has `actual`. A setting that the spec leaves out goes to its default.
-    pub fn corrections(&self, maxmemory: u64, actual: &BTreeMap<String, String>) -> BTreeMap<String, String> {
-        let maxmemory = maxmemory.to_string();
+    /// `overrides` are values that the plan has chosen for this server.
+    pub fn corrections(
+        &self,
+        overrides: &BTreeMap<&str, String>,
+        actual: &BTreeMap<String, String>,
+    ) -> BTreeMap<String, String> {
         let live = DEFAULTS.iter().filter(|(name, (setting, _))| setting.is_live() && **name != "appendonly");
         live.filter_map(|(&name, (_, default))| {
-            let asked = if name == "maxmemory" { Some(&maxmemory) } else { self.0.get(name) };
+            let asked = overrides.get(name).or(self.0.get(name));
             // A server of another release may lack a setting, which matters only if it was asked for.
             let wanted = asked.or(actual.get(name).and(Some(default)))?;
             (actual.get(name) != Some(wanted)).then(|| (name.to_owned(), wanted.clone()))

@@ -25,6 +25,18 @@ pub struct Valid<'a> {
     pub password: Option<Password>,
     /// False if `NAME-auth` is the user's own Secret.
     pub writes_auth_secret: bool,
+    /// Whether the pod is the primary without being told. It stays so until the coordinator has taken over.
+    pub is_alone: bool,
+    /// Whether the first volume is being filled from a server outside the cache.
+    pub is_importing: bool,
+    pub import_password: Option<Password>,
+}
+
+impl Valid<'_> {
+    /// The ordinal of the primary, or of the last one.
+    pub fn primary(&self) -> i32 {
+        self.cache.replication().map_or(0, |record| record.primary)
+    }
 }
 
 pub enum Obstacle {
@@ -54,6 +66,16 @@ pub fn validate<'a>(cache: &'a PersistentCache, observed: &Observed) -> Result<V
     if let Some(backup) = &spec.backup {
         crate::backup::Schedule::of(backup).map_err(|message| lasting(reason::INVALID_SPEC, message))?;
     }
+    let is_importing = match observed.instances.first().and_then(|first| first.claim.as_ref()) {
+        Some(claim) => claim.annotations().contains_key(children::IMPORTING_ANNOTATION),
+        None => cache.bootstrap_follow().is_some() && observed.stateful_set.is_none(),
+    };
+    let import_secret =
+        cache.bootstrap_follow().and_then(|follow| follow.secret_name.as_ref()).filter(|_| is_importing);
+    let import_password = import_secret.map(|name| password(name, observed.import_secret.as_ref()));
+    let usable = |password: Option<Result<Password, String>>| {
+        password.transpose().map_err(|message| lasting(reason::INVALID_PASSWORD_SECRET, message))
+    };
     let password = match &spec.auth.secret_name {
         Some(own) => Some(password(own, observed.own_secret.as_ref())),
         None => observed.auth_secret.as_ref().map(|secret| password(&auth_secret, Some(secret))),
@@ -64,10 +86,14 @@ pub fn validate<'a>(cache: &'a PersistentCache, observed: &Observed) -> Result<V
         settings: Settings::new(spec).map_err(|message| lasting(reason::INVALID_CONFIG, message))?,
         limit_bytes: bytes("memory.limit", &spec.memory.limit)?,
         storage_bytes: bytes("storage.size", &spec.storage.size)?,
-        password: password
-            .transpose()
-            .map_err(|message| lasting(reason::INVALID_PASSWORD_SECRET, message))?,
+        password: usable(password)?,
+        import_password: usable(import_password)?,
+        is_importing,
         writes_auth_secret,
+        is_alone: cache.replication().is_none()
+            && (is_importing
+                || spec.instances == 1
+                || observed.stateful_set.as_deref().is_some_and(children::is_alone)),
     })
 }
 
@@ -77,6 +103,7 @@ fn existing(observed: &Observed, with_auth_secret: bool) -> Vec<(&'static str, &
     all.extend(observed.config_map.iter().map(|map| ("ConfigMap", map.meta())));
     all.extend(observed.services.iter().map(|service| ("Service", service.meta())));
     all.extend(observed.stateful_set.iter().map(|set| ("StatefulSet", set.meta())));
+    all.extend(observed.budget.iter().map(|budget| ("PodDisruptionBudget", budget.meta())));
     for instance in &observed.instances {
         all.extend(instance.claim.iter().map(|claim| ("PersistentVolumeClaim", claim.meta())));
         all.extend(instance.staying_pod().map(|pod| ("Pod", pod.meta())));
@@ -96,7 +123,9 @@ fn check_ownership(cache: &PersistentCache, kind: &str, meta: &ObjectMeta) -> Re
     let is_left_over = owners.any(|owner| {
         owner.kind == PersistentCache::kind(&()) && Some(&owner.uid) != cache.meta().uid.as_ref()
     });
-    if is_left_over || meta.deletion_timestamp.is_some() {
+    // With replicas, a volume that is going is the start of a rebuild.
+    let may_go = kind == "PersistentVolumeClaim" && cache.replication().is_some();
+    if is_left_over || (meta.deletion_timestamp.is_some() && !may_go) {
         return Err(being_deleted(kind, name));
     }
     Ok(())
@@ -116,8 +145,9 @@ fn being_deleted(kind: &str, name: &str) -> Obstacle {
 }
 
 fn password(name: &str, secret: Option<&Secret>) -> Result<Password, String> {
-    let secret = secret
-        .ok_or_else(|| format!("Secret {name} does not exist: create it, or remove spec.auth.secretName"))?;
+    let secret = secret.ok_or_else(|| {
+        format!("Secret {name} does not exist: create it, or remove its name from the spec")
+    })?;
     let key = names::PASSWORD_KEY;
     let text = secret_text(secret, key).filter(|text| (1..=MAX_PASSWORD_BYTES).contains(&text.len()));
     let text = text.ok_or_else(|| {

@@ -9,6 +9,7 @@ use futures::{Stream, StreamExt};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::{Controller, Predicate, WatchStreamExt, predicates, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
@@ -44,6 +45,8 @@ impl<K> Object for K where
 }
 
 pub struct Stores {
+    pub caches: Store<Guarded>,
+    pub budgets: Store<PodDisruptionBudget>,
     pub config_maps: Store<ConfigMap>,
     pub services: Store<Service>,
     pub stateful_sets: Store<StatefulSet>,
@@ -54,22 +57,24 @@ pub struct Stores {
 pub fn start(client: &Client, scope: &Scope) -> (Controller<Guarded>, Stores) {
     let (caches, changes) = mirror(scope.api::<Guarded>(client), watcher::Config::default());
     // Our own status updates must not wake us.
-    let edited = predicates::generation.combine(predicates::annotations).combine(restore_state);
+    let edited = predicates::generation.combine(predicates::annotations).combine(others_status);
     let edits = changes.predicate_filter(edited, Default::default());
-    let controller = Controller::for_stream(edits, caches);
+    let controller = Controller::for_stream(edits, caches.clone());
+    let (controller, budgets) = children(controller, scope.api(client));
     let (controller, config_maps) = children(controller, scope.api(client));
     let (controller, services) = children(controller, scope.api(client));
     let (controller, stateful_sets) = children(controller, scope.api(client));
     let (controller, claims) = children(controller, scope.api(client));
     let (controller, pods) = children(controller, scope.api(client));
-    (controller, Stores { config_maps, services, stateful_sets, claims, pods })
+    (controller, Stores { caches, budgets, config_maps, services, stateful_sets, claims, pods })
 }
 
-/// The part of the status by which restores stop and start the pods.
-fn restore_state(cache: &Guarded) -> Option<u64> {
+/// The parts of the status by which restores and the coordinator steer the pods.
+fn others_status(cache: &Guarded) -> Option<u64> {
     let cache = cache.0.as_ref().ok()?;
     let bootstrap = cache.bootstrap_status().map(|status| (status.phase as u8, &status.message));
-    Some(BuildHasherDefault::<DefaultHasher>::default().hash_one((cache.restoring(), bootstrap)))
+    let replication = serde_json::to_string(&cache.replication()).ok();
+    Some(BuildHasherDefault::<DefaultHasher>::default().hash_one((cache.restoring(), bootstrap, replication)))
 }
 
 fn children<K: Object>(controller: Controller<Guarded>, api: Api<K>) -> (Controller<Guarded>, Store<K>) {

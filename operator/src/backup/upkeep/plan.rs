@@ -70,7 +70,7 @@ pub fn plan(cache: &PersistentCache, observed: &Observed, image: &str, now: Time
             |restore: &CacheRestore| restore.name_any() == holder && restore.phase() == Phase::Running;
         plan.steps.extend((!observed.restores.iter().any(holds)).then_some(Step::Release));
     }
-    plan.bootstrap = match &cache.spec.bootstrap {
+    plan.bootstrap = match cache.bootstrap_source() {
         Some(source) if cache.awaits_bootstrap() => Some(plan.bootstrap(cache, source, observed)),
         _ => previous.bootstrap.filter(|status| status.phase == Phase::Completed),
     };

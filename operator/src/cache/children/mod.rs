@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use k8s_openapi::api::core::v1::{ConfigMap, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::api::ApiResource;
 use kube::{Resource, ResourceExt};
@@ -17,12 +18,12 @@ use serde_json::{Value, json};
 
 pub use secrets::{Passwords, auth_secret, secret_text, server_secret};
 pub use workload::{
-    APPEND_ONLY_ANNOTATION, FILES_ANNOTATION, REVISION_ANNOTATION, claim, memory_limit, pod_revision,
-    requested_size, stateful_set,
+    APPEND_ONLY_ANNOTATION, FILES_ANNOTATION, IMPORTING_ANNOTATION, REVISION_ANNOTATION, claim, is_alone,
+    memory_limit, pod_revision, requested_size, stateful_set,
 };
 
 use super::observed::Observed;
-use super::settings::Staged;
+use super::settings::{Staged, Start};
 use super::validate::Valid;
 
 pub const CONFIG_KEY: &str = "redis.conf";
@@ -56,8 +57,24 @@ pub fn is_ours(meta: &ObjectMeta, cache: &str) -> bool {
 }
 
 pub fn config_map(valid: &Valid, staged: Staged, existing: Option<&ConfigMap>) -> Option<Change> {
-    let body = json!({"data": {CONFIG_KEY: valid.settings.file(staged)}});
+    let cache = format!("{}/{}", valid.cache.namespace().unwrap_or_default(), valid.name);
+    let start = match (valid.is_importing, valid.is_alone) {
+        (true, _) => Start::Importing,
+        (false, true) => Start::Leading,
+        (false, false) => Start::Waiting,
+    };
+    let body = json!({"data": {CONFIG_KEY: valid.settings.file(&cache, start, staged)}});
     change(valid, names::config_map(&valid.name), Lifetime::Cache, body, existing)
+}
+
+/// A lone pod may always be evicted, so that it never blocks a drain.
+pub fn budget(valid: &Valid, existing: Option<&PodDisruptionBudget>) -> Option<Change> {
+    let body = json!({"spec": {
+        "maxUnavailable": 1,
+        "unhealthyPodEvictionPolicy": "AlwaysAllow",
+        "selector": {"matchLabels": names::selector(&valid.name, names::SERVER_COMPONENT)},
+    }});
+    change(valid, valid.name.clone(), Lifetime::Cache, body, existing)
 }
 
 pub fn service_names(cache: &str) -> [String; 3] {
@@ -76,7 +93,13 @@ pub fn services(valid: &Valid, observed: &Observed) -> impl Iterator<Item = Chan
     let bodies = [
         json!({
             "metadata": {"annotations": options.annotations},
-            "spec": {"type": options.type_, "selector": with_role(Role::Primary), "ports": ports},
+            "spec": {
+                "type": options.type_,
+                "selector": with_role(Role::Primary),
+                "ports": ports,
+                // The label is set when the pod leads, and a failover cannot wait for the kubelet to agree.
+                "publishNotReadyAddresses": !valid.is_alone,
+            },
         }),
         json!({"spec": {"type": "ClusterIP", "selector": with_role(Role::Replica), "ports": ports}}),
         json!({"spec": {"clusterIP": "None", "publishNotReadyAddresses": true, "selector": pods, "ports": ports}}),

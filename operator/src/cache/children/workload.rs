@@ -22,9 +22,14 @@ pub const FILES_ANNOTATION: &str = "pcache.dev/files";
 /// On a claim: whether the data on it is in a complete AOF. It outlives the ConfigMap, which says the same.
 pub const APPEND_ONLY_ANNOTATION: &str = "pcache.dev/append-only";
 
+/// On a claim: it was made to be filled from an outside server, and has not been promoted since.
+pub const IMPORTING_ANNOTATION: &str = "pcache.dev/importing";
+
 const CONFIG_DIR: &str = "/etc/pcache/config";
 /// Time for the last snapshot of a large cache.
 const GRACE_SECONDS: u32 = 600;
+/// Time for a primary that is being deleted to hand over, before it is told to stop.
+const LINGER_SECONDS: u32 = 5;
 
 /// A digest of the choices that only a new pod can follow. What a release of the operator chooses by itself, such
 /// as its image or the probes, is left out, so that an upgrade restarts no cache.
@@ -32,6 +37,12 @@ pub fn pod_revision(valid: &Valid) -> String {
     let spec = &valid.cache.spec;
     let cpu = [Some(&spec.cpu.request), spec.cpu.limit.as_ref()].map(|cpu| Some(cpu?.millis()?.to_string()));
     digest(&json!([spec.image, cpu, spec.pod, valid.settings.fixed_at_start()]))
+}
+
+/// Whether the StatefulSet is that of a lone instance.
+pub fn is_alone(set: &StatefulSet) -> bool {
+    let labels = set.spec.as_ref().and_then(|spec| spec.template.metadata.as_ref()?.labels.as_ref());
+    labels.is_some_and(|labels| labels.contains_key(names::ROLE_LABEL))
 }
 
 pub fn memory_limit(pod: &PodSpec) -> Option<Quantity> {
@@ -43,10 +54,16 @@ pub fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
     Some(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.into())
 }
 
-pub fn claim(valid: &Valid, instance: &Instance, append_only: bool) -> Option<Change> {
+pub fn claim(valid: &Valid, instance: &Instance, append_only: bool, is_importing: bool) -> Option<Change> {
     let existing = instance.claim.as_deref();
+    if existing.is_some_and(|claim| claim.metadata.deletion_timestamp.is_some()) {
+        return None;
+    }
     let body = json!({
-        "metadata": {"annotations": {APPEND_ONLY_ANNOTATION: yes_no(append_only)}},
+        "metadata": {"annotations": {
+            APPEND_ONLY_ANNOTATION: yes_no(append_only),
+            IMPORTING_ANNOTATION: (is_importing && instance.ordinal == 0).then_some("yes"),
+        }},
         "spec": claim_spec(valid, existing),
     });
     change(valid, names::volume_claim(&valid.name, instance.ordinal), Lifetime::Data, body, existing)
@@ -91,8 +108,21 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
     let options = &valid.cache.spec.pod;
     let mut pod_labels = options.labels.clone();
     pod_labels.extend(labels(valid));
-    // A lone instance can only be the primary. Born with the label, it serves even while the operator is away.
-    pod_labels.insert(names::ROLE_LABEL.into(), Role::Primary.label().into());
+    pod_labels.remove(names::ROLE_LABEL);
+    if valid.is_alone {
+        // Born with the label, it serves even while the operator is away.
+        pod_labels.insert(names::ROLE_LABEL.into(), Role::Primary.label().into());
+    }
+    // A preference for each key: a constraint would rule out every node that lacks one of the labels.
+    let apart =
+        [(100, "kubernetes.io/hostname"), (50, "topology.kubernetes.io/zone")].map(|(weight, key)| {
+            let pods = json!({"matchLabels": names::selector(&valid.name, names::SERVER_COMPONENT)});
+            json!({"weight": weight, "podAffinityTerm": {"topologyKey": key, "labelSelector": pods}})
+        });
+    let mut affinity = json!(options.affinity);
+    if affinity["podAntiAffinity"].is_null() {
+        affinity["podAntiAffinity"] = json!({"preferredDuringSchedulingIgnoredDuringExecution": apart});
+    }
     let mut annotations = options.annotations.clone();
     annotations.insert(REVISION_ANNOTATION.into(), pod_revision(valid));
     json!({
@@ -103,7 +133,7 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
             "terminationGracePeriodSeconds": GRACE_SECONDS,
             "securityContext": restricted::pod(),
             "nodeSelector": options.node_selector,
-            "affinity": options.affinity,
+            "affinity": affinity,
             "tolerations": options.tolerations,
             "priorityClassName": options.priority_class_name,
             "imagePullSecrets": options.image_pull_secrets,
@@ -132,7 +162,8 @@ fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
         "terminationMessagePolicy": "FallbackToLogsOnError",
         // Never gives up, so no load is too long. It is frequent so that the end of one is noticed soon.
         "startupProbe": probe(2, i32::MAX, &[]),
-        "readinessProbe": probe(10, 3, &[]),
+        "readinessProbe": if valid.is_alone { probe(10, 3, &[]) } else { probe(3, 5, &["--caught-up"]) },
+        "lifecycle": (!valid.is_alone).then(|| json!({"preStop": {"sleep": {"seconds": LINGER_SECONDS}}})),
         // Patient, as a restart can cost data: five minutes without an answer.
         "livenessProbe": probe(30, 10, &["--allow-loading"]),
         "volumeMounts": [

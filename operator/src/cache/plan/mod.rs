@@ -4,10 +4,12 @@
 //! stop at the first failure, and stopping after any of them is safe. A settled cache has no steps.
 
 mod aof;
+mod import;
 mod memory;
 mod password;
 mod pods;
 mod restore;
+mod rollout;
 mod volumes;
 
 use std::collections::BTreeMap;
@@ -16,7 +18,7 @@ use kube::ResourceExt;
 use kube::api::Preconditions;
 use pcache_api::conditions::reason;
 use pcache_api::names::Role;
-use pcache_api::{PersistentCache, Quantity};
+use pcache_api::{PersistentCache, Quantity, ReplicationMode};
 
 pub use aof::AofState;
 
@@ -26,6 +28,7 @@ use super::observed::Observed;
 use super::settings::Staged;
 use super::validate::{Obstacle, Valid, validate};
 use crate::context::Note;
+use crate::failover::Wanted;
 use crate::server::Password;
 
 #[derive(Debug)]
@@ -35,7 +38,7 @@ pub enum Step {
     Server(String, Command),
     MarkPod {
         pod: String,
-        role: Role,
+        role: Option<Role>,
         files: String,
     },
     /// Deletes the pod instead where it cannot be resized.
@@ -46,6 +49,14 @@ pub enum Step {
     },
     DeletePod {
         pod: String,
+        version: Preconditions,
+    },
+    /// Asks the coordinator for a switchover.
+    RequestPromotion {
+        pod: String,
+    },
+    DeleteVolume {
+        claim: String,
         version: Preconditions,
     },
     GrowVolume {
@@ -63,6 +74,21 @@ pub enum Command {
     SetAppendOnly(bool),
     RewriteAof,
     Snapshot,
+    /// How the server signs in to the one it follows.
+    SignInAs {
+        username: String,
+        password: Option<Password>,
+    },
+    Import {
+        run_id: String,
+        epoch: i64,
+        host: String,
+        port: i32,
+    },
+    LeadAlone {
+        run_id: String,
+        epoch: i64,
+    },
 }
 
 #[derive(Debug, Default)]
@@ -74,6 +100,8 @@ pub struct Plan {
     pub stalls: Vec<Cause>,
     /// Where the AOF stands after the steps; `None` if they will not be taken.
     pub aof: Option<AofState>,
+    /// What the coordinator should work towards; `None` to have it keep what there is.
+    pub wanted: Option<Wanted>,
 }
 
 impl Plan {
@@ -113,7 +141,10 @@ fn plan_unheld(cache: &PersistentCache, observed: &Observed, image: &str) -> Pla
         Err(Obstacle::Lasting(cause)) => Plan::stalled(cause),
         Err(Obstacle::Passing(cause)) => Plan { waits: vec![cause], ..Plan::default() },
     };
-    if cache.spec.suspend && !plan.steps.is_empty() {
+    if cache.spec.suspend {
+        if plan.steps.is_empty() {
+            return Plan { wanted: None, ..plan };
+        }
         return Plan::stalled(Cause::new(
             reason::SUSPENDED,
             "changes are held back: set spec.suspend to false",
@@ -133,16 +164,21 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
     // Before the AOF's steps, which rely on the save points and the fsync policy.
     configure(&mut plan, valid, observed, memory.maxmemory);
     let aof = aof::plan(&mut plan, valid, observed, recorded);
+    let is_importing = import::plan(&mut plan, valid, observed);
 
     // Volumes and configuration come before the workload that needs them.
     let staged = Staged { append_only: aof.append_only, maxmemory: memory.maxmemory };
     plan.apply(
-        observed.instances.iter().filter_map(|instance| children::claim(valid, instance, aof.append_only)),
+        observed
+            .instances
+            .iter()
+            .filter_map(|instance| children::claim(valid, instance, aof.append_only, is_importing)),
     );
     plan.apply(children::config_map(valid, staged, config_map));
     plan.steps.extend(aof.announcement.map(Step::Announce));
     plan.apply(children::services(valid, observed));
-    let replicas = pods::replicas(&mut plan, valid, observed);
+    plan.apply(children::budget(valid, observed.budget.as_deref()));
+    let replicas = rollout::replicas(&mut plan, valid, observed);
     plan.apply(children::stateful_set(
         valid,
         replicas,
@@ -151,18 +187,31 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
         observed.stateful_set.as_deref(),
     ));
 
-    pods::mark(&mut plan, observed);
+    pods::mark(&mut plan, valid, observed);
     if !valid.cache.spec.hibernate {
-        pods::update(&mut plan, valid, observed, &memory);
+        rollout::rebuild(&mut plan, valid, observed);
+        rollout::update(&mut plan, valid, observed, &memory);
     }
     volumes::grow(&mut plan, valid, observed);
+
+    // Sync would hold every write until the AOF is there.
+    let spec = &valid.cache.spec;
+    let mode = if plan.aof == Some(AofState::On) { Some(spec.replication.mode) } else { None };
+    let in_force = valid.cache.replication().filter(|_| spec.replication.mode == ReplicationMode::Sync);
+    let mode = mode.or(in_force.map(|record| record.mode)).unwrap_or_default();
+    plan.wanted = (!valid.is_importing).then_some(Wanted { instances: spec.instances, mode });
     plan
 }
 
 fn configure(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory: u64) {
     for instance in &observed.instances {
         let Some(server) = instance.server() else { continue };
-        let corrections = valid.settings.corrections(maxmemory, &server.settings);
+        let mut overrides = valid.settings.sized(maxmemory);
+        let spec = &valid.cache.spec;
+        if !spec.replication.snapshot_on_primary && spec.instances > 1 && server.fence.followers > 0 {
+            overrides.insert("save", String::new());
+        }
+        let corrections = valid.settings.corrections(&overrides, &server.settings);
         if corrections.is_empty() {
             continue;
         }

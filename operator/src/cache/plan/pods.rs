@@ -1,24 +1,73 @@
-//! Judges the pods' health, gives them their roles, and chooses when one is replaced.
+//! Judges the health of the pods and of their replication.
 
 use k8s_openapi::api::core::v1::ContainerStatus;
 use kube::ResourceExt;
 use pcache_api::conditions::reason;
 use pcache_api::names::{ROLE_LABEL, Role};
 
-use super::memory::{self, Memory};
-use super::{AofState, Plan, Step, version};
+use super::{Command, Plan, Step};
 use crate::cache::Cause;
-use crate::cache::children::{FILES_ANNOTATION, REVISION_ANNOTATION, pod_revision};
+use crate::cache::children::FILES_ANNOTATION;
 use crate::cache::observed::{Contact, Instance, Observed};
 use crate::cache::validate::Valid;
+use crate::failover::Report;
 
 pub fn check_health(plan: &mut Plan, valid: &Valid, observed: &Observed) {
-    for instance in &observed.instances {
-        if !valid.cache.spec.hibernate {
-            plan.waits.extend(trouble(instance));
-        } else if instance.pod.is_some() {
-            plan.waits.push(stopping(instance));
+    let cache = valid.cache;
+    if cache.spec.hibernate {
+        return plan
+            .waits
+            .extend(observed.instances.iter().filter(|instance| instance.pod.is_some()).map(stopping));
+    }
+    let record = cache.replication();
+    if let Some(why) = record.and_then(|record| record.election.as_ref()?.blocked.as_ref()) {
+        plan.wait(reason::ELECTING_PRIMARY, why);
+    }
+    // While importing, only the first instance runs.
+    for instance in observed.instances.iter().filter(|instance| !valid.is_importing || instance.ordinal == 0)
+    {
+        let Some(cause) = trouble(valid, instance) else { continue };
+        if valid.is_alone && has_damaged_files(instance) {
+            let advice = "Repair the files with pcache on the volume, or create a CacheRestore";
+            plan.stall(reason::DAMAGED_FILES, format!("{}. {advice}", cause.message));
+        } else if instance.ordinal == valid.primary()
+            || instance.pod.is_some()
+            || instance.ordinal < cache.spec.instances
+        {
+            plan.waits.push(cause);
         }
+    }
+    let (instances, mode) = (cache.spec.instances, cache.spec.replication.mode);
+    let is_as_asked = record.map_or(instances == 1, |record| {
+        let has_members = i32::try_from(record.members.len()) == Ok(instances) && instances > 1;
+        has_members && !record.settling && (record.quorum, record.mode) == (instances / 2, mode)
+    });
+    if !is_as_asked && !valid.is_importing {
+        plan.wait(reason::CATCHING_UP, "waiting for the members and the quorum to follow the spec");
+    }
+}
+
+/// What keeps a running server from playing its part.
+fn role_trouble(valid: &Valid, instance: &Instance, fence: &Report) -> Option<Cause> {
+    let (record, name) = (valid.cache.replication()?, &instance.name);
+    let is_labelled = |role: Role| {
+        instance
+            .staying_pod()
+            .is_some_and(|pod| pod.labels().get(ROLE_LABEL).is_some_and(|label| label == role.label()))
+    };
+    let electing = Cause::new(reason::ELECTING_PRIMARY, "a primary is being chosen");
+    if record.election.is_some() {
+        Some(electing)
+    } else if instance.ordinal != record.primary {
+        let is_in_place = fence.follows(record.epoch) && is_labelled(Role::Replica);
+        (!is_in_place)
+            .then(|| Cause::new(reason::CATCHING_UP, format!("{name} has not caught up with the primary")))
+    } else if !fence.has_role(Role::Primary, record.epoch) || !is_labelled(Role::Primary) {
+        Some(electing)
+    } else {
+        let message =
+            format!("{name} takes no writes, because fewer than {} replicas follow it", record.quorum);
+        (!fence.is_writable).then(|| Cause::new(reason::NO_QUORUM, message))
     }
 }
 
@@ -26,7 +75,7 @@ fn stopping(instance: &Instance) -> Cause {
     Cause::new(reason::STOPPING, format!("waiting for {} to stop", instance.name))
 }
 
-fn trouble(instance: &Instance) -> Option<Cause> {
+pub fn trouble(valid: &Valid, instance: &Instance) -> Option<Cause> {
     let name = &instance.name;
     if instance.pod.is_some() && instance.staying_pod().is_none() {
         return Some(stopping(instance));
@@ -39,6 +88,15 @@ fn trouble(instance: &Instance) -> Option<Cause> {
     }
     if let Some(failure) = instance.container().and_then(failure) {
         return Some(Cause::new(reason::INSTANCE_FAILING, format!("{name} {failure}")));
+    }
+    if instance.claim.as_ref().is_some_and(|claim| claim.metadata.deletion_timestamp.is_some()) {
+        let message = format!(
+            "the volume of {name} is being deleted, which waits until it is a replica of a healthy primary"
+        );
+        return Some(Cause::new(reason::REBUILDING, message));
+    }
+    if let Some(cause) = instance.server().and_then(|server| role_trouble(valid, instance, &server.fence)) {
+        return Some(cause);
     }
     let (reason, message) = match &instance.contact {
         Contact::Loading => (reason::LOADING, format!("{name} is loading its data")),
@@ -79,71 +137,36 @@ fn failure(container: &ContainerStatus) -> Option<String> {
     }
 }
 
-/// How many pods should run. Hibernation waits until stopping is safe; a restore, which replaces the data, does not.
-pub fn replicas(plan: &mut Plan, valid: &Valid, observed: &Observed) -> i32 {
-    let cache = valid.cache;
-    if !cache.spec.hibernate {
-        return cache.spec.instances;
-    }
-    let running = observed.stateful_set.as_ref().and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0);
-    let at_risk = observed.instances.iter().find(|instance| !may_stop(instance, plan.aof));
-    let Some(instance) = at_risk.filter(|_| running > 0 && cache.restoring().is_none()) else { return 0 };
-    let message = format!("{} keeps running until its data is known to be safe on its volume", instance.name);
-    plan.waits.insert(0, trouble(instance).unwrap_or(Cause::new(reason::STOPPING, message)));
-    running
+/// The server's last words when it finds its files damaged, and leaves them as they are.
+pub fn has_damaged_files(instance: &Instance) -> bool {
+    instance.container().and_then(failure).is_some_and(|failure| failure.contains("No file was changed"))
 }
 
-pub fn mark(plan: &mut Plan, observed: &Observed) {
+/// Gives a lone instance its role, and has the kubelet refresh the files of every pod.
+pub fn mark(plan: &mut Plan, valid: &Valid, observed: &Observed) {
     let config = observed.config_map.as_ref().and_then(|map| map.resource_version());
     let secret = observed.server_secret.as_ref().and_then(|secret| secret.resource_version());
     let Some((config, secret)) = config.zip(secret) else { return };
     let files = format!("{config}/{secret}");
-    // Without replication the only instance is the primary.
-    let role = Role::Primary;
-    for pod in observed.instances.iter().filter_map(Instance::staying_pod) {
-        let has_role = pod.labels().get(ROLE_LABEL).is_some_and(|label| label == role.label());
-        if !has_role || pod.annotations().get(FILES_ANNOTATION) != Some(&files) {
-            plan.steps.push(Step::MarkPod { pod: pod.name_any(), role, files: files.clone() });
-        }
-    }
-}
-
-/// Resizes or replaces the pods that differ from the spec, at most one replacement at a time.
-pub fn update(plan: &mut Plan, valid: &Valid, observed: &Observed, memory: &Memory) {
-    // A new pod must find its template and files in place, and a write to a pod must know its latest version.
-    let is_prepared = !plan.steps.iter().any(|step| matches!(step, Step::Apply(_) | Step::MarkPod { .. }))
-        && observed.stateful_set.as_ref().is_some_and(|set| {
-            set.status.as_ref().is_some_and(|status| status.observed_generation == set.metadata.generation)
-        });
-    let revision = pod_revision(valid);
     for instance in &observed.instances {
         let Some(pod) = instance.staying_pod() else { continue };
-        let mut resizing = Plan::default();
-        let is_current = pod.annotations().get(REVISION_ANNOTATION) == Some(&revision);
-        if is_current && memory::resize(&mut resizing, instance, memory, observed.now) {
-            plan.steps.extend(resizing.steps.into_iter().filter(|_| is_prepared));
-            plan.waits.extend(resizing.waits);
-            plan.stalls.extend(resizing.stalls);
-            continue;
+        let is_lone = valid.is_alone && instance.ordinal == 0;
+        let is_unlabelled = pod.labels().get(ROLE_LABEL).is_none_or(|label| label != Role::Primary.label());
+        let role = (is_lone && is_unlabelled).then_some(Role::Primary);
+        if role.is_some() || pod.annotations().get(FILES_ANNOTATION) != Some(&files) {
+            plan.steps.push(Step::MarkPod { pod: pod.name_any(), role, files: files.clone() });
         }
-        let message = format!("replacing {} for a change that needs a new pod", instance.name);
-        if is_prepared && may_stop(instance, plan.aof) {
-            plan.steps.push(Step::DeletePod { pod: pod.name_any(), version: version(pod) });
-            plan.announce(reason::REPLACING_POD, &message);
+        // Its volume remembers peers, or its config was late, so it has not taken the role by itself.
+        if let Some(fence) = instance.server().map(|server| &server.fence)
+            && is_lone
+            && !valid.is_importing
+            && valid.cache.spec.instances == 1
+            && fence.role != Some(Role::Primary)
+        {
+            plan.command(
+                &instance.name,
+                Command::LeadAlone { run_id: fence.run_id.clone(), epoch: fence.epoch + 1 },
+            );
         }
-        return plan.wait(reason::REPLACING_POD, message);
-    }
-}
-
-/// Whether stopping the server now keeps its data. One that is not serving has none but what is on its volume.
-fn may_stop(instance: &Instance, aof: Option<AofState>) -> bool {
-    match (&instance.contact, aof) {
-        (Contact::Serving(server), Some(AofState::On)) => !server.aof_write_failed,
-        (Contact::Serving(server), Some(AofState::Off)) => {
-            !server.save_failed || server.settings.get("save").is_some_and(String::is_empty)
-        }
-        (Contact::Serving(_), _) => false,
-        (Contact::Failed(_), _) => !instance.is_ready(),
-        (Contact::NotRunning | Contact::Loading, _) => true,
     }
 }

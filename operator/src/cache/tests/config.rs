@@ -77,7 +77,7 @@ fn no_label_or_annotation_of_the_cache_reaches_a_child() {
         crate::cache::plan::Step::Apply(change) => Some(change.manifest.to_string()),
         _ => None,
     });
-    assert_eq!(manifests.inspect(|manifest| assert!(!manifest.contains("tracked"))).count(), 8);
+    assert_eq!(manifests.inspect(|manifest| assert!(!manifest.contains("tracked"))).count(), 9);
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 mod aof;
 mod config;
+mod import;
 mod memory;
 mod password;
 mod pods;
+mod rollout;
 mod world;

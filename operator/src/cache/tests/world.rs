@@ -5,7 +5,8 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
-use pcache_api::PersistentCache;
+use pcache_api::names::Role;
+use pcache_api::{PersistentCache, PersistentCacheStatus};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -15,6 +16,7 @@ use crate::cache::observed::{Contact, Instance, Observed, ServerState};
 use crate::cache::plan::{Command, Plan, Step, plan};
 use crate::cache::report::report;
 use crate::cache::settings::Staged;
+use crate::failover::Report;
 use crate::server::Password;
 
 pub struct World {
@@ -57,11 +59,13 @@ impl World {
             now: Timestamp::UNIX_EPOCH,
             spare_password: Password("generated".into()),
             own_secret: None,
+            import_secret: None,
             auth_secret: None,
             server_secret: None,
             config_map: None,
             services: Vec::new(),
             stateful_set: None,
+            budget: None,
             instances: vec![instance],
         };
         Self { cache: decode(json!({"metadata": metadata, "spec": spec})), observed, image: "pcache:1" }
@@ -89,7 +93,8 @@ impl World {
         let (plan, instances) = (self.plan(), self.observed.instances.clone());
         plan.steps.iter().for_each(|step| self.take(step));
         if let Some(report) = report(&self.cache, &instances, &plan, self.observed.now) {
-            self.cache.status = Some(report.status);
+            let replication = self.cache.replication().cloned();
+            self.cache.status = Some(PersistentCacheStatus { replication, ..report.status });
         }
         plan
     }
@@ -144,8 +149,10 @@ impl World {
             "metadata": {"name": "carts-0"}, "status": {"conditions": [{"type": "Ready", "status": "True"}]},
         }));
         self.impose_limit();
+        let fence = Report { role: Some(Role::Primary), is_writable: true, ..Report::default() };
         let aof_enabled = self.config().append_only;
-        self.instance().contact = Contact::Serving(ServerState { aof_enabled, ..ServerState::default() });
+        self.instance().contact =
+            Contact::Serving(Box::new(ServerState { aof_enabled, fence, ..ServerState::default() }));
     }
 
     pub fn impose_limit(&mut self) {
@@ -168,7 +175,10 @@ impl World {
             Step::DeletePod { .. } => {
                 (self.instance().pod, self.instance().contact) = (None, Contact::NotRunning)
             }
-            Step::GrowVolume { .. } | Step::Announce(_) => {}
+            Step::GrowVolume { .. }
+            | Step::RequestPromotion { .. }
+            | Step::DeleteVolume { .. }
+            | Step::Announce(_) => {}
         }
     }
 
@@ -182,6 +192,7 @@ impl World {
             ("Secret", "carts-auth") => observed.auth_secret = decode(object),
             ("Secret", _) => observed.server_secret = decode(object),
             ("ConfigMap", _) => observed.config_map = Some(Arc::new(decode(object))),
+            ("PodDisruptionBudget", _) => observed.budget = Some(Arc::new(decode(object))),
             ("StatefulSet", _) => observed.stateful_set = Some(Arc::new(decode(object))),
             ("PersistentVolumeClaim", _) => observed.instances[0].claim = Some(Arc::new(decode(object))),
             (_, name) => {
@@ -195,7 +206,10 @@ impl World {
 fn obey(server: &mut ServerState, command: &Command) {
     match command {
         Command::Configure(settings) => server.settings.extend(settings.clone()),
-        Command::AcceptOnly(_) => {}
+        Command::AcceptOnly(_) | Command::SignInAs { .. } | Command::Import { .. } => {}
+        Command::LeadAlone { .. } => {
+            (server.fence.role, server.fence.is_writable) = (Some(Role::Primary), true)
+        }
         Command::SetAppendOnly(on) => {
             (server.aof_enabled, server.rewriting, server.rewrite_scheduled) =
                 (*on, *on && !server.saving, *on && server.saving);

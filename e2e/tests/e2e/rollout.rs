@@ -1,0 +1,137 @@
+//! Planned changes to a cache with replicas. They lose nothing, even in Async mode.
+
+use pcache_e2e::{Cache, Namespace, assert_keys, condition, eventually, write_keys};
+use serde_json::{Value, json};
+
+use crate::ledger::{Ledger, pod, primary, record, replicated, switch_over, wait_for_epoch_after};
+use crate::support::{poke, small, uid, wait_event, wait_gone, wait_reason};
+
+fn evict(namespace: &Namespace, ordinal: u32) -> Result<String, String> {
+    let name = format!("carts-{ordinal}");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}});
+    std::fs::write(&file, eviction.to_string()).unwrap();
+    let path = format!("/api/v1/namespaces/{}/pods/{name}/eviction", namespace.name());
+    pcache_e2e::try_kubectl(&["create", "--raw", &path, "-f", file.path().to_str().unwrap()])
+}
+
+#[test]
+fn a_switchover_and_the_eviction_of_a_drain_lose_nothing() {
+    let namespace = Namespace::new("switchover");
+    let cache = replicated(&namespace, "Async");
+    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+        let next = (primary(&namespace) + 1) % 3;
+        switch_over(&namespace, next);
+        ledger.wait_for_writes();
+        cache.wait_ready();
+
+        let (old, epoch) = (primary(&namespace), &record(&namespace)["epoch"]);
+        eventually("the eviction to be allowed", || evict(&namespace, old));
+        assert!(evict(&namespace, (old + 1) % 3).unwrap_err().contains("disruption budget"));
+        assert_ne!(wait_for_epoch_after(&namespace, epoch), old);
+    });
+    ledger.assert_nothing_lost(&cache, "switchover and eviction");
+}
+
+#[test]
+fn a_rolling_change_takes_replicas_first_and_a_bad_image_stops_at_the_first() {
+    let namespace = Namespace::new("rolling");
+    let cache = replicated(&namespace, "Async");
+    let pods = || [0, 1, 2].map(|ordinal| uid(&namespace, &pod(ordinal)));
+    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+        let (before, first) = (pods(), primary(&namespace));
+        // The name is malformed, so no registry is asked for it.
+        cache.patch_spec(json!({"image": "localhost/NO:such:image"}));
+        let failing = wait_reason(&namespace, &cache, "InstanceFailing");
+        assert_eq!(condition(&failing, "Available")["status"], "True");
+        ledger.wait_for_writes();
+        let replaced: Vec<_> =
+            (0..3).zip(pods()).filter(|(at, uid)| *uid != before[*at as usize]).map(|(at, _)| at).collect();
+        assert!(replaced.len() == 1 && replaced != [first], "{replaced:?}");
+
+        cache.patch_spec(json!({"image": null, "pod": {"labels": {"round": "2"}}}));
+        cache.wait_ready();
+        let created =
+            |at| namespace.get(&pod(at))["metadata"]["creationTimestamp"].as_str().unwrap().to_owned();
+        assert_eq!((0..3).max_by_key(|&at| created(at)), Some(first));
+        assert!(namespace.list("pods").iter().all(|pod| pod["metadata"]["labels"]["round"] == "2"));
+    });
+    ledger.assert_nothing_lost(&cache, "rolling change");
+}
+
+#[test]
+fn scaling_from_one_to_three_and_back_loses_nothing() {
+    let namespace = Namespace::new("scale");
+    let cache = Cache::create(&namespace, "carts", small(json!({})));
+    let ledger = Ledger::during(&namespace, &cache, |_| {
+        namespace.kubectl(&["scale", &cache.resource(), "--replicas=3"]);
+        assert_eq!(cache.wait_ready()["status"]["readyInstances"], 3);
+        assert_ne!(primary(&namespace), 0, "the lone pod hands over and is replaced");
+
+        namespace.kubectl(&["scale", &cache.resource(), "--replicas=1"]);
+        assert_eq!(cache.wait_ready()["status"]["replication"], Value::Null);
+        wait_gone(&namespace, &pod(1));
+    });
+    ledger.assert_nothing_lost(&cache, "scaling");
+    namespace.crash("carts-0");
+    ledger.assert_nothing_lost(&cache, "scaling");
+}
+
+#[test]
+fn the_aof_the_mode_and_the_password_change_on_every_instance() {
+    let namespace = Namespace::new("replicated-changes");
+    let spec = json!({"instances": 2, "persistence": {"aof": {"enabled": false}}, "auth": {"rotationOverlapSeconds": 30}});
+    let cache = Cache::create(&namespace, "carts", small(spec));
+    let ledger = Ledger::during(&namespace, &cache, |_| {
+        let replication = json!({"mode": "Sync", "snapshotOnPrimary": false});
+        cache.patch_spec(json!({"persistence": {"aof": {"enabled": true}}, "replication": replication}));
+        cache.wait_ready();
+        let leader = primary(&namespace);
+        assert_eq!(cache.client().info("replication")["fence_mode"], "sync");
+        for ordinal in 0..2 {
+            let mut server = cache.pod_client(ordinal);
+            assert_eq!(server.config("appendonly"), "yes");
+            assert_eq!(server.config("save").is_empty(), ordinal == leader);
+        }
+        namespace.patch("secret/carts-auth", json!({"stringData": {"password": "chosen"}}));
+        poke(&namespace, &cache);
+        wait_event(&namespace, "carts", "OldPasswordRetired");
+    });
+    // After a switchover the replica must sign in anew.
+    switch_over(&namespace, 1 - primary(&namespace));
+    ledger.assert_nothing_lost(&cache, "mode and password");
+}
+
+#[test]
+fn a_new_cache_follows_a_live_server_until_the_cut_over() {
+    let namespace = Namespace::new("import");
+    let mut old = Cache::create(&namespace, "old", small(json!({}))).client();
+    write_keys(&mut old.connection, 0..1000);
+    let follow = json!({"host": "old", "secretName": "old-auth"});
+    let cache =
+        Cache::apply(&namespace, "carts", small(json!({"instances": 2, "bootstrap": {"follow": follow}})));
+    let wait_following = || {
+        namespace.wait_for(&cache.resource(), "to show the lag", |cache| {
+            condition(cache, "Ready")["message"]
+                .as_str()
+                .is_some_and(|message| message.contains("last heard from"))
+        })
+    };
+    assert_eq!(condition(&wait_following(), "Available")["status"], "False");
+
+    namespace.crash("carts-0");
+    write_keys(&mut old.connection, 1000..2000);
+    eventually("the newer keys", || {
+        let keys: u32 = cache.pod_client(0).try_call(&["DBSIZE"])?;
+        if keys == 2000 { Ok(()) } else { Err(keys.to_string()) }
+    });
+    assert!(cache.pod_client(0).try_call::<()>(&["SET", "early", "1"]).unwrap_err().contains("only"));
+
+    cache.patch_spec(json!({"bootstrap": {"follow": {"cutOver": true}}}));
+    cache.wait_ready();
+    old.call::<()>(&["FLUSHALL"]);
+    write_keys(&mut cache.client().connection, 2000..2100);
+    cache.patch_spec(json!({"bootstrap": {"follow": {"cutOver": false}}}));
+    cache.wait_ready();
+    assert_keys(&mut cache.client().connection, 0..2100);
+}
