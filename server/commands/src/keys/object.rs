@@ -37,13 +37,21 @@ pub fn encoding_name(entry: Entry) -> &'static str {
     }
 }
 
+/// Counts a hit or a miss, but announces none.
+fn find(cx: &mut Context, key: &[u8]) -> Option<Slot> {
+    let slot = cx.peek(key);
+    let stats = &mut cx.store.effects.stats;
+    *if slot.is_some() { &mut stats.hits } else { &mut stats.misses } += 1;
+    slot
+}
+
 fn describe(
     cx: &mut Context,
     key: &[u8],
     reply: &mut Reply,
     fact: impl FnOnce(&Context, Slot, &mut Reply) -> Result,
 ) -> Result {
-    let Some(slot) = cx.inspect(key) else {
+    let Some(slot) = find(cx, key) else {
         reply.null();
         return Ok(());
     };
@@ -51,7 +59,7 @@ fn describe(
 }
 
 fn encoding(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(cx.inspect(args[2]).map(|slot| encoding_name(cx.entry(slot))));
+    reply.bulk_or_null(find(cx, args[2]).map(|slot| encoding_name(cx.entry(slot))));
     Ok(())
 }
 

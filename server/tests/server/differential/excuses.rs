@@ -58,6 +58,12 @@ pub fn without_passed_field_deadline(step: &[Request], ours: &mut Vec<String>, t
     }
 }
 
+pub fn without_misses(step: &[Request], ours: &mut Vec<String>, theirs: &mut Vec<String>) {
+    if step.iter().any(|request| request.is("xread xautoclaim sort sort_ro")) {
+        [ours, theirs].into_iter().for_each(|events| events.retain(|event| !event.contains(" keymiss ")));
+    }
+}
+
 pub fn past_deadline_as_del(step: &[Request], ours: &mut Vec<String>, theirs: &mut Vec<String>) {
     if step
         .iter()

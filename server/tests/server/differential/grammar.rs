@@ -4,7 +4,7 @@
 //! as often as the last repetition did. `$name` is a random word from `words.rs`. A line that is there twice is
 //! sent twice as often.
 
-pub const FAMILIES: [&str; 12] = [
+pub const FAMILIES: [&str; 13] = [
     KEYS,
     STRINGS,
     BITMAPS,
@@ -16,6 +16,7 @@ pub const FAMILIES: [&str; 12] = [
     SORTED_SETS,
     PLACES,
     STREAMS,
+    WORK_QUEUE,
     SORTING,
 ];
 
@@ -286,6 +287,23 @@ const STREAMS: &str = "
     xinfo stream $stream [FULL [COUNT $count]]
     xinfo groups $stream
     xinfo consumers $stream $group";
+
+/// One stream that nothing else overwrites, so that its pending entries pile up.
+const WORK_QUEUE: &str = "
+    xadd queue $next-id job $value
+    xadd queue $next-id job $value
+    xadd queue $next-id job $value
+    xgroup create queue $group 0 MKSTREAM
+    xreadgroup GROUP $group $consumer [COUNT $count] STREAMS queue $newer
+    xreadgroup GROUP $group $consumer [COUNT $count] [NOACK] STREAMS queue <$newer|$recent-id|0>
+    xack queue $group {$recent-id}
+    xclaim queue $group $consumer $idle {$recent-id} [IDLE $ms] [RETRYCOUNT $index] [FORCE] [JUSTID] [LASTID $recent-id]
+    xautoclaim queue $group $consumer $idle <-|$recent-id> [COUNT $count] [JUSTID]
+    xpending queue $group [[IDLE $idle] <-|$recent-id> <+|$recent-id> $count [$consumer]]
+    <xdel queue $recent-id|xdel queue $recent-id|xtrim queue MAXLEN $about 20 [LIMIT $count]>
+    <xinfo groups queue|xinfo consumers queue $group|xinfo stream queue FULL COUNT $count>
+    <xrange|xrevrange> queue <-|+|$recent-id> <-|+|$recent-id> COUNT $count
+    <xgroup setid queue $group $recent-id|xgroup delconsumer queue $group $consumer|xlen queue|xlen queue>";
 
 const SORTING: &str = "
     rpush $list {<$digit|$digit|$digit|$float>}

@@ -18,7 +18,7 @@ const STEPS_PER_BATCH: usize = 40;
 type Step = Vec<Request>;
 
 /// Small limits make values change their form within a short sequence.
-fn settings(seed: u64) -> Vec<String> {
+fn settings(peer: Peer, seed: u64) -> Vec<String> {
     let mut random = fastrand::Rng::with_seed(!seed);
     let choices: [(&str, &[&str]); 11] = [
         ("hash-max-listpack-entries", &["0", "4", "128"]),
@@ -31,7 +31,8 @@ fn settings(seed: u64) -> Vec<String> {
         ("stream-node-max-bytes", &["0"]),
         ("maxmemory-policy", &["noeviction", "allkeys-lfu"]),
         ("proto-max-bulk-len", &["1mb"]),
-        ("notify-keyspace-events", &["AEn"]),
+        // Valkey checks many arguments before it looks for the key, so it has other misses.
+        ("notify-keyspace-events", if peer == Peer::Redis { &["AEnm"] } else { &["AEn"] }),
         ("hz", &["500"]),
     ];
     choices
@@ -106,7 +107,7 @@ pub struct Sequence<'a> {
 
 /// The first difference, if there is one.
 pub fn run(peer: Peer, seed: u64, payloads: &[Vec<u8>], tally: &mut Tally) -> Result<(), String> {
-    let (settings, uses_resp3) = (settings(seed), seed % 2 == 1);
+    let (settings, uses_resp3) = (settings(peer, seed), seed % 2 == 1);
     let mut our_server = configured(crate::PROGRAM, &settings);
     our_server.args.extend(contents::aof_settings(peer, seed));
     let ours = Side::start(our_server, uses_resp3);

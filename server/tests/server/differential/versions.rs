@@ -92,6 +92,7 @@ const EVERY_PEER: &[(&str, Excuse)] = &[
     ("a string that grows for a refused BITFIELD write counts as changed", Prepare(grow_bitfield)),
     ("BITFIELD saturates a hugely negative value at the minimum", Avoid(saturates_huge_negative)),
     ("timeouts are doubles, not long doubles", Wording("", "ERR timeout is not a float", "ERR timeout is ")),
+    ("XREAD, XAUTOCLAIM and SORT look keys up in their own order", Events(without_misses)),
     ("a score of -0 is 0", Reply(without_negative_zero)),
     ("RESTORE refuses a time that overflows", Refusal("restore restore-asking", "ERR invalid expire time")),
     ("a PFADD that meets damage keeps none of its elements", Refusal("pfadd", "INVALIDOBJ")),

@@ -38,6 +38,7 @@ pub struct Words {
     /// Values as DUMP gives them.
     payloads: Vec<Vec<u8>>,
     stream_ms: u64,
+    queue_ms: u64,
     /// Places lie within `spread` degrees of this longitude and latitude.
     region: (f64, f64),
     spread: f64,
@@ -48,7 +49,7 @@ impl Words {
         let mut random = Rng::with_seed(seed);
         let region = (random.choice([0.0, 13.4, -122.3, 180.0]).unwrap(), random.f64() * 120.0 - 60.0);
         let spread = random.choice([0.01, 1.0, 10.0]).unwrap();
-        Self { random, payloads, stream_ms: FIRST_STREAM_MS, region, spread }
+        Self { random, payloads, stream_ms: FIRST_STREAM_MS, queue_ms: FIRST_STREAM_MS, region, spread }
     }
 
     pub fn one_in(&mut self, count: u32) -> bool {
@@ -166,6 +167,11 @@ impl Words {
                 bound => bound,
             },
             "id" | "new-id" => self.stream_id(name == "new-id"),
+            "next-id" => {
+                self.queue_ms += 1;
+                self.queue_ms.to_string()
+            }
+            "recent-id" => (self.queue_ms - self.random.u64(..12)).to_string(),
             "member" => self.pick("a b c d e ab B 1 2 3 10 -7 1.5"),
             "letters" => (0..self.random.u8(1..24)).map(|_| self.random.char('a'..='d')).collect(),
             "glob" => self.pick(r"* ? a* *1 [a-c]* [^a]? \a ?[12] [ *b*"),
