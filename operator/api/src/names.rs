@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 pub const MAX_NAME_LEN: usize = 40;
 pub(crate) const NAME_PATTERN: &str = "^[a-z][-a-z0-9]*$";
 pub const PORT: u16 = 6379;
+/// Where each server serves Prometheus metrics. The container calls it `metrics`.
+pub const METRICS_PORT: u16 = 9121;
 pub const SERVER_CONTAINER: &str = "server";
 pub const DATA_VOLUME: &str = "data";
 pub const DATA_DIR: &str = "/data";

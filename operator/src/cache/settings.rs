@@ -13,7 +13,7 @@ use serde::Serialize;
 pub const PASSWORD_FILE: &str = "/etc/pcache/auth/password";
 
 /// Settings that only the operator may choose: the pod, its probes or its files depend on them.
-const RESERVED: [&str; 15] = [
+const RESERVED: [&str; 16] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -23,6 +23,7 @@ const RESERVED: [&str; 15] = [
     "dir",
     "enable-protected-configs",
     "logfile",
+    "metrics-port",
     "pidfile",
     "port",
     "protected-mode",
@@ -126,6 +127,7 @@ impl Settings {
             "# Generated from the PersistentCache. The operator undoes changes made here.".to_owned(),
             format!("dir {}", names::DATA_DIR),
             format!("port {}", names::PORT),
+            format!("metrics-port {}", names::METRICS_PORT),
             format!("requirepass-file {PASSWORD_FILE}"),
             format!("fence-cache {cache}"),
             format!("fence-alone {}", yes_no(start == Start::Leading)),

@@ -153,7 +153,10 @@ fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
         "name": names::SERVER_CONTAINER,
         "image": image,
         "command": ["/usr/local/bin/pcache-server", format!("{CONFIG_DIR}/{CONFIG_KEY}")],
-        "ports": [{"name": "redis", "containerPort": names::PORT}],
+        "ports": [
+            {"name": "redis", "containerPort": names::PORT},
+            {"name": "metrics", "containerPort": names::METRICS_PORT},
+        ],
         "resources": {
             "requests": {"memory": limit, "cpu": cpu.request},
             "limits": {"memory": limit, "cpu": cpu.limit},
