@@ -13,14 +13,14 @@ pub(super) const UNKNOWN_COUNT: u16 = u16::MAX;
 
 /// One item of a packed container.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Item<'a> {
+pub enum Item<'a> {
     Bytes(&'a [u8]),
     Integer(i64),
 }
 
 impl<'a> Item<'a> {
     #[inline]
-    pub(super) fn text<'b>(self, digits: &'b mut itoa::Buffer) -> &'b [u8]
+    pub fn text<'b>(self, digits: &'b mut itoa::Buffer) -> &'b [u8]
     where
         'a: 'b,
     {
@@ -38,12 +38,12 @@ pub(super) trait Packed<'a> {
 
     fn next(&mut self) -> Result<Option<Item<'a>>>;
 
-    #[inline]
+    #[inline(always)]
     fn item(&mut self) -> Result<Item<'a>> {
         self.next()?.ok_or(Cause::Malformed("a packed value ends in the middle of an element"))
     }
 
-    #[inline]
+    #[inline(always)]
     fn integer(&mut self) -> Result<i64> {
         match self.item()? {
             Item::Integer(number) => Ok(number),
@@ -124,7 +124,7 @@ impl<'a> Packed<'a> for Listpack<'a> {
         (self.claimed != UNKNOWN_COUNT).then_some(self.claimed.into())
     }
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Result<Option<Item<'a>>> {
         let rest = &mut self.rest;
         let before = rest.0.len();
@@ -172,32 +172,31 @@ impl Items {
         self.count = 0;
     }
 
-    pub(super) fn integer(&mut self, number: i64) {
-        let start = self.bytes.len();
-        let mut put = |first: u8, width: usize| {
-            self.bytes.push(first);
-            self.bytes.extend_from_slice(&number.to_le_bytes()[..width]);
-        };
-        match number {
-            0..0x80 => return self.small(number as u8),
-            -0x1000..0x1000 => put(0xc0 | ((number >> 8) as u8 & 0x1f), 1),
-            -0x8000..0x8000 => put(0xf1, 2),
-            -0x80_0000..0x80_0000 => put(0xf2, 3),
-            -0x8000_0000..0x8000_0000 => put(0xf3, 4),
-            _ => put(0xf4, 8),
+    #[inline]
+    pub(super) fn push(&mut self, item: Item) {
+        match item {
+            Item::Integer(number) => self.integer(number),
+            Item::Bytes(string) => self.string(string),
         }
-        self.close_item(start);
     }
 
-    fn small(&mut self, number: u8) {
-        self.bytes.extend_from_slice(&[number, 1]);
+    #[inline]
+    pub(super) fn integer(&mut self, number: i64) {
+        let [a, b, c, d, e, f, g, h] = number.to_le_bytes();
+        // Each ends with its own size.
+        match number {
+            0..0x80 => self.bytes.extend_from_slice(&[a, 1]),
+            -0x1000..0x1000 => self.bytes.extend_from_slice(&[0xc0 | (b & 0x1f), a, 2]),
+            -0x8000..0x8000 => self.bytes.extend_from_slice(&[0xf1, a, b, 3]),
+            -0x80_0000..0x80_0000 => self.bytes.extend_from_slice(&[0xf2, a, b, c, 4]),
+            -0x8000_0000..0x8000_0000 => self.bytes.extend_from_slice(&[0xf3, a, b, c, d, 5]),
+            _ => self.bytes.extend_from_slice(&[0xf4, a, b, c, d, e, f, g, h, 9]),
+        }
         self.count += 1;
     }
 
-    pub(super) fn string(&mut self, string: &[u8]) {
-        if let Some(number) = canonical_integer(string) {
-            return self.integer(number);
-        }
+    #[inline]
+    fn string(&mut self, string: &[u8]) {
         let start = self.bytes.len();
         match string.len() {
             length @ ..0x40 => self.bytes.push(0x80 | length as u8),
@@ -211,6 +210,11 @@ impl Items {
         self.close_item(start);
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.count
+    }
+
+    #[inline]
     fn close_item(&mut self, start: usize) {
         let size = self.bytes.len() - start;
         // Redis moves to the next width one size early and Valkey 9.1 does not. Each reads only its own way,
@@ -254,7 +258,7 @@ mod tests {
             numbers.map(Item::Integer).chain(lengths.map(|length| Item::Bytes(&text[..length]))).collect();
 
         let (mut items, mut bytes) = (Items::default(), Vec::new());
-        expected.iter().for_each(|item| items.string(item.text(&mut itoa::Buffer::new())));
+        expected.iter().for_each(|item| items.push(*item));
         assert!(Items::join(&[&items], &mut bytes));
 
         let mut listpack = Listpack::new(&bytes).unwrap();

@@ -14,6 +14,7 @@ pub(super) const MAX_TOKEN: usize = MAX_LITERALS + 1;
 
 const MAX_LITERALS: usize = 32;
 const MAX_COPY: usize = 264;
+const SHORT_COPY: usize = 16;
 const HASH_BITS: u32 = 13;
 
 /// Remembers where each three-byte sequence was last seen.
@@ -54,7 +55,7 @@ impl Compressor {
             }
             let end = block.len().min(at + MAX_COPY);
             let length = 3 + common_prefix(&block[earlier + 3..], &block[at + 3..end]);
-            put_literals(&block[literals_from..at], out);
+            put_literals(&block[literals_from..], at - literals_from, out);
             put_copy(distance, length, out);
             at += length;
             literals_from = at;
@@ -62,7 +63,7 @@ impl Compressor {
                 triple_at(block, inside).map(|triple| self.remember(triple, inside));
             }
         }
-        put_literals(&block[literals_from..], out);
+        put_literals(&block[literals_from..], block.len() - literals_from, out);
     }
 }
 
@@ -84,10 +85,27 @@ fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     equal + a[equal..].iter().zip(&b[equal..]).take_while(|(x, y)| x == y).count()
 }
 
-fn put_literals(literals: &[u8], out: &mut Vec<u8>) {
-    for run in literals.chunks(MAX_LITERALS) {
-        out.push(run.len() as u8 - 1);
-        out.extend_from_slice(run);
+/// Appends the first `len` bytes of `source`, at most 32. A copy of fixed size needs no call, so where there is
+/// room it copies too much and takes some back.
+#[inline(always)]
+fn extend_by_prefix(out: &mut Vec<u8>, source: &[u8], len: usize) {
+    match source.first_chunk::<MAX_LITERALS>() {
+        Some(chunk) if out.capacity() - out.len() >= MAX_LITERALS => {
+            out.extend_from_slice(chunk);
+            out.truncate(out.len() - MAX_LITERALS + len);
+        }
+        _ => out.extend_from_slice(&source[..len]),
+    }
+}
+
+#[inline(always)]
+fn put_literals(source: &[u8], len: usize, out: &mut Vec<u8>) {
+    let mut start = 0;
+    while start < len {
+        let run = (len - start).min(MAX_LITERALS);
+        out.push(run as u8 - 1);
+        extend_by_prefix(out, &source[start..], run);
+        start += run;
     }
 }
 
@@ -108,9 +126,9 @@ pub(super) fn expand(input: &[u8], out: &mut Vec<u8>, limit: usize) -> Result<us
     loop {
         match *rest {
             [count @ ..32, ref tail @ ..] => {
-                let Some((literals, tail)) = tail.split_at_checked(usize::from(count) + 1) else { break };
-                out.extend_from_slice(literals);
-                rest = tail;
+                let Some(after) = tail.get(usize::from(count) + 1..) else { break };
+                extend_by_prefix(out, tail, usize::from(count) + 1);
+                rest = after;
             }
             [first @ 32..224, low, ref tail @ ..] => {
                 copy_back(out, first, low, usize::from(first >> 5) + 2)?;
@@ -132,7 +150,13 @@ fn copy_back(out: &mut Vec<u8>, first: u8, low: u8, length: usize) -> Result<()>
     let distance = usize::from(u16::from_be_bytes([first & 0x1f, low])) + 1;
     ensure(distance <= out.len(), "a compressed string refers to bytes before its start")?;
     let (from, end) = (out.len() - distance, out.len() + length);
-    if distance == 1 {
+    if length <= SHORT_COPY
+        && out.capacity() - out.len() >= SHORT_COPY
+        && let Some(&chunk) = out[from..].first_chunk::<SHORT_COPY>()
+    {
+        out.extend_from_slice(&chunk);
+        out.truncate(end);
+    } else if distance == 1 {
         out.resize(end, out[from]);
     }
     // A copy may overlap its own output, which repeats a pattern: each round doubles what there is.

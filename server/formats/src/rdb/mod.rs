@@ -17,6 +17,7 @@ mod write;
 
 pub use check::{BigKey, DatabaseSummary, Summary, check};
 pub use error::{Cause, Error};
+pub use listpack::Item;
 pub use model::{
     Checksum, Consumer, End, Group, Key, Kind, PendingEntry, StreamEntry, StreamId, StreamState, Version,
 };

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use super::Item;
+
 /// The format version in a file's header. The two families number their types differently from 22 on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Version {
@@ -114,13 +116,13 @@ impl StreamId {
 #[derive(Clone, Copy)]
 pub struct StreamEntry<'a> {
     pub id: StreamId,
-    pub(super) names: &'a Strings,
-    pub(super) values: &'a Strings,
+    pub(super) names: &'a [Item<'a>],
+    pub(super) values: &'a [Item<'a>],
 }
 
 impl<'a> StreamEntry<'a> {
-    pub fn fields(&self) -> impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone + use<'a> {
-        self.names.iter().zip(self.values.iter())
+    pub fn fields(&self) -> impl ExactSizeIterator<Item = (Item<'a>, Item<'a>)> + Clone + use<'a> {
+        self.names.iter().copied().zip(self.values.iter().copied())
     }
 }
 
@@ -153,32 +155,4 @@ pub struct Consumer<'a> {
     pub seen_at_ms: i64,
     /// Before version 11 this is not stored and reads as `seen_at_ms`. Negative means never.
     pub active_at_ms: i64,
-}
-
-/// A list of byte strings in one reusable buffer.
-#[derive(Default)]
-pub(super) struct Strings {
-    bytes: Vec<u8>,
-    spans: Vec<(usize, usize)>,
-}
-
-impl Strings {
-    pub(super) fn clear(&mut self) {
-        self.bytes.clear();
-        self.spans.clear();
-    }
-
-    pub(super) fn push(&mut self, string: &[u8]) {
-        let start = self.bytes.len();
-        self.bytes.extend_from_slice(string);
-        self.spans.push((start, self.bytes.len()));
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.spans.len()
-    }
-
-    pub(super) fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
-        self.spans.iter().map(|&(start, end)| &self.bytes[start..end])
-    }
 }

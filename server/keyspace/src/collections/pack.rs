@@ -111,7 +111,7 @@ impl<'a> Items<'a> {
 impl<'a> Iterator for Items<'a> {
     type Item = Item<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Item<'a>> {
         let &tag = self.tags.split_off_first()?;
         let payload = self.payloads.split_off(..first_payload_bytes(tag, self.payloads))?;

@@ -17,7 +17,7 @@ pub use group::{Consumer, Group, Pending};
 pub use history::History;
 pub use id::{IdText, StreamId};
 use node::Node;
-pub use node::{Fields, StreamEntry, Text};
+pub use node::{Fields, Stored, StreamEntry, Text, Texts};
 
 use crate::{Kind, Large, Type, Value, ValueRef};
 
@@ -74,14 +74,15 @@ impl Stream {
 
     /// Adds an entry, whose ID must be beyond `history.last_id`, and counts it in the history.
     #[inline]
-    pub fn append<'a>(
+    pub fn append<'a, T: Into<Stored<'a>>>(
         &mut self,
         id: StreamId,
-        fields: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone,
+        fields: impl Iterator<Item = (T, T)> + Clone,
         limits: NodeLimits,
     ) {
         assert!(id > self.history.last_id, "stream IDs rise");
-        let entry_bytes = fields.clone().map(|(name, value)| name.len() + value.len() + 2).sum();
+        let fields = fields.map(|(name, value)| (name.into(), value.into()));
+        let entry_bytes = fields.clone().map(|(name, value)| name.size_bytes() + value.size_bytes()).sum();
         // XSETID can move the last ID back over deleted entries, whose node cannot take smaller IDs.
         let fits = |node: &Node| node.last_id < id && node.has_room(entry_bytes, limits);
         if !self.nodes.back().is_some_and(fits) {
@@ -93,7 +94,7 @@ impl Stream {
         self.history.entries_added = (self.history.entries_added.saturating_add(1)).min(i64::MAX as u64);
     }
 
-    fn start_node<'a>(&mut self, id: StreamId, names: impl Iterator<Item = &'a [u8]>) {
+    fn start_node<'a>(&mut self, id: StreamId, names: impl Iterator<Item = Stored<'a>>) {
         let mut capacity = 0;
         match self.nodes.len().checked_sub(1) {
             Some(last) if self.nodes[last].len == 0 => self.drop_node(last),
@@ -139,6 +140,11 @@ impl Stream {
 
     pub fn iter(&self) -> impl Iterator<Item = StreamEntry<'_>> {
         self.nodes.iter().flat_map(Node::entries)
+    }
+
+    /// The shared names and the entries of each node that has any.
+    pub fn nodes(&self) -> impl Iterator<Item = (Texts<'_>, impl Iterator<Item = StreamEntry<'_>>)> {
+        self.nodes.iter().filter(|node| node.len > 0).map(|node| (node.shared_names(), node.entries()))
     }
 
     pub fn range(&self, range: RangeInclusive<StreamId>) -> impl Iterator<Item = StreamEntry<'_>> {

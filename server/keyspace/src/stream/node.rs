@@ -26,7 +26,7 @@ pub(super) struct Node {
 }
 
 impl Node {
-    pub fn new<'a>(id: StreamId, names: impl Iterator<Item = &'a [u8]>, capacity: usize) -> Self {
+    pub fn new<'a>(id: StreamId, names: impl Iterator<Item = Stored<'a>>, capacity: usize) -> Self {
         let mut bytes = Vec::with_capacity(capacity);
         push_sized(&mut bytes, 0, |bytes| names.for_each(|name| push_text(bytes, name)));
         Self { bytes, base_ms: id.ms, last_id: id, len: 0, appended: 0 }
@@ -41,7 +41,8 @@ impl Node {
         let within = |size, limit| limit == 0 || size < limit;
         within(self.bytes.len() + entry_bytes, limits.max_bytes)
             && within(self.appended as usize, limits.max_entries)
-            && self.appended < u32::MAX
+            // As a listpack it is up to four times as large, and must stay below 4 GiB.
+            && self.bytes.len() + entry_bytes < 1 << 28
     }
 
     /// Gives back spare room, once nothing more will be appended.
@@ -53,12 +54,12 @@ impl Node {
     pub fn push<'a>(
         &mut self,
         id: StreamId,
-        fields: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone,
+        fields: impl Iterator<Item = (Stored<'a>, Stored<'a>)> + Clone,
         entry_bytes: usize,
     ) {
         let mut shared = self.split().0;
         let has_shared_names =
-            fields.clone().all(|(name, _)| !shared.is_empty() && *take_text(&mut shared) == *name)
+            fields.clone().all(|(name, _)| !shared.is_empty() && take_stored(&mut shared) == name)
                 && shared.is_empty();
         // Doubling would waste up to half of a node that holds one huge entry.
         if entry_bytes > self.bytes.capacity() {
@@ -91,6 +92,10 @@ impl Node {
     pub fn entries(&self) -> NodeEntries<'_> {
         let (names, rest) = self.split();
         NodeEntries { base_ms: self.base_ms, names, rest }
+    }
+
+    pub fn shared_names(&self) -> Texts<'_> {
+        Texts(self.split().0)
     }
 
     /// Each entry's ID and place.
@@ -159,6 +164,17 @@ pub struct Fields<'a> {
     body: &'a [u8],
 }
 
+impl<'a> Fields<'a> {
+    pub fn has_shared_names(&self) -> bool {
+        self.names.is_some()
+    }
+
+    /// The values, each after its name unless the names are shared.
+    pub fn stored(&self) -> Texts<'a> {
+        Texts(self.body)
+    }
+}
+
 impl<'a> Iterator for Fields<'a> {
     type Item = (Text<'a>, Text<'a>);
 
@@ -171,18 +187,46 @@ impl<'a> Iterator for Fields<'a> {
     }
 
     /// Skips the work of spelling integers.
-    fn count(mut self) -> usize {
-        let mut texts = 0;
-        while !self.body.is_empty() {
-            let header = take_varint(&mut self.body);
-            self.body = &self.body[if header & 1 == 0 { header as usize >> 1 } else { 0 }..];
-            texts += 1;
-        }
-        if self.names.is_some() { texts } else { texts / 2 }
+    fn count(self) -> usize {
+        self.stored().count() / if self.has_shared_names() { 1 } else { 2 }
     }
 }
 
-/// A name or a value. Integers are stored as numbers, which takes about half the room, and spelled when read.
+/// A name or a value as it is kept. Integers take about half the room of their digits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stored<'a> {
+    Bytes(&'a [u8]),
+    Integer(i64),
+}
+
+impl<'a> From<&'a [u8]> for Stored<'a> {
+    #[inline]
+    fn from(text: &'a [u8]) -> Self {
+        parse_i64(text).map_or(Self::Bytes(text), Self::Integer)
+    }
+}
+
+impl Stored<'_> {
+    /// Roughly.
+    #[inline]
+    pub(super) fn size_bytes(self) -> usize {
+        if let Self::Bytes(bytes) = self { bytes.len() + 1 } else { 4 }
+    }
+}
+
+#[derive(Clone)]
+pub struct Texts<'a>(&'a [u8]);
+
+impl<'a> Iterator for Texts<'a> {
+    type Item = Stored<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Stored<'a>> {
+        (!self.0.is_empty()).then(|| take_stored(&mut self.0))
+    }
+}
+
+/// A name or a value, spelled out.
 #[derive(Clone, Copy)]
 pub enum Text<'a> {
     Bytes(&'a [u8]),
@@ -210,24 +254,36 @@ impl AsRef<[u8]> for Text<'_> {
 
 /// An even header is twice the length of the bytes that follow. An odd one holds a sign and a magnitude.
 #[inline]
-fn push_text(out: &mut Vec<u8>, text: &[u8]) {
-    match parse_i64(text).filter(|number| number.unsigned_abs() < 1 << 62) {
-        Some(number) => push_varint(out, number.unsigned_abs() << 2 | u64::from(number < 0) << 1 | 1),
-        None => {
-            push_varint(out, (text.len() as u64) << 1);
-            out.extend_from_slice(text);
+fn push_text(out: &mut Vec<u8>, text: Stored) {
+    let mut push_bytes = |bytes: &[u8]| {
+        push_varint(out, (bytes.len() as u64) << 1);
+        out.extend_from_slice(bytes);
+    };
+    match text {
+        Stored::Bytes(bytes) => push_bytes(bytes),
+        Stored::Integer(number) if number.unsigned_abs() >= 1 << 62 => push_bytes(&format_int(number)),
+        Stored::Integer(number) => {
+            push_varint(out, number.unsigned_abs() << 2 | u64::from(number < 0) << 1 | 1);
         }
     }
 }
 
-#[inline]
-fn take_text<'a>(input: &mut &'a [u8]) -> Text<'a> {
+#[inline(always)]
+fn take_stored<'a>(input: &mut &'a [u8]) -> Stored<'a> {
     let header = take_varint(input);
     if header & 1 == 0 {
-        return Text::Bytes(take(input, header as usize >> 1));
+        return Stored::Bytes(take(input, header as usize >> 1));
     }
     let magnitude = (header >> 2) as i64;
-    Text::Integer(format_int(if header & 2 == 0 { magnitude } else { -magnitude }))
+    Stored::Integer(if header & 2 == 0 { magnitude } else { -magnitude })
+}
+
+#[inline]
+fn take_text<'a>(input: &mut &'a [u8]) -> Text<'a> {
+    match take_stored(input) {
+        Stored::Bytes(bytes) => Text::Bytes(bytes),
+        Stored::Integer(number) => Text::Integer(format_int(number)),
+    }
 }
 
 /// Writes a part after its size and a flag.

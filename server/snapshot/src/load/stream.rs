@@ -1,7 +1,7 @@
 //! Assembles a stream, and joins each group's pending entries with the consumers that own them.
 
 use pcache_formats::rdb::{self, Cause};
-use pcache_keyspace::stream::{Group, History, NodeLimits, Stream, StreamId};
+use pcache_keyspace::stream::{Group, History, NodeLimits, Stored, Stream, StreamId};
 
 type Outcome = Result<(), Cause>;
 
@@ -31,7 +31,12 @@ fn entry_id(stored: rdb::StreamId) -> Result<StreamId, Cause> {
 
 impl StreamBuilder {
     pub(super) fn entry(&mut self, entry: rdb::StreamEntry<'_>) -> Outcome {
-        self.stream.append(entry_id(entry.id)?, entry.fields(), NodeLimits::default());
+        let stored = |item| match item {
+            rdb::Item::Bytes(bytes) => Stored::Bytes(bytes),
+            rdb::Item::Integer(number) => Stored::Integer(number),
+        };
+        let fields = entry.fields().map(|(name, value)| (stored(name), stored(value)));
+        self.stream.append(entry_id(entry.id)?, fields, NodeLimits::default());
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use pcache_formats::rdb;
-use pcache_keyspace::stream::{Stream, StreamId};
+use pcache_keyspace::stream::{Stored, Stream, StreamEntry, StreamId};
 use pcache_keyspace::{AccessClock, Db, Entry, Hash, Kind, List, Piece, Set, SortedSet, Tracking, Type};
 
 use super::SaveOptions;
@@ -80,7 +80,7 @@ pub(super) fn value(writer: &mut Writer<'_>, entry: Entry<'_>) -> io::Result<()>
         Kind::List => {
             let list = List::view(value);
             writer.begin_list(key, list.len())?;
-            list.iter().try_for_each(|item| writer.element(&item))
+            list.try_for_each(|item| writer.element(item))
         }
         Kind::Set => {
             let set = Set::view(value);
@@ -118,10 +118,22 @@ fn stream(writer: &mut Writer<'_>, key: &[u8], stream: &Stream) -> io::Result<()
         max_deleted_id: stored(stream.history.max_deleted_id),
         entries_added: stream.history.entries_added,
     };
-    let entries = |sink: &mut rdb::StreamSink<'_, _>| {
-        stream.iter().try_for_each(|entry| sink.entry(stored(entry.id), entry.fields))
+    let item = |text| match text {
+        Stored::Bytes(bytes) => rdb::Item::Bytes(bytes),
+        Stored::Integer(number) => rdb::Item::Integer(number),
     };
-    writer.begin_stream(key, entries, state, stream.groups.len())?;
+    let fill = |sink: &mut rdb::StreamSink<'_, _>| {
+        stream.nodes().try_for_each(|(shared_names, entries)| {
+            for StreamEntry { id, fields } in entries {
+                match fields.has_shared_names() {
+                    true => sink.entry(stored(id), fields.stored().map(item)),
+                    false => sink.entry_with_names(stored(id), fields.stored().map(item)),
+                }
+            }
+            sink.end_node(shared_names.map(item))
+        })
+    };
+    writer.begin_stream(key, stream.nodes().count(), fill, state, stream.groups.len())?;
 
     for (name, group) in &stream.groups {
         let (last_delivered_id, entries_read) = (stored(group.last_delivered_id), group.entries_read);

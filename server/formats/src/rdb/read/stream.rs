@@ -9,16 +9,7 @@ use crate::rdb::codes::stream_flag;
 use crate::rdb::codes::value_type::{STREAM_2, STREAM_3, STREAM_4, STREAM_5};
 use crate::rdb::error::{Result, ensure};
 use crate::rdb::listpack::{Listpack, Packed};
-use crate::rdb::model::Strings;
 use crate::rdb::{Cause, Consumer, Group, PendingEntry, StreamEntry, StreamId, StreamState};
-
-#[derive(Default)]
-pub(super) struct Scratch {
-    shared_names: Strings,
-    own_names: Strings,
-    values: Strings,
-    name: Vec<u8>,
-}
 
 /// The live entries read so far.
 #[derive(Default)]
@@ -30,13 +21,13 @@ struct Seen {
 pub(super) fn read(
     input: &mut Input<'_>,
     type_code: u8,
-    scratch: &mut Scratch,
+    name: &mut Vec<u8>,
     visitor: &mut impl Visitor,
 ) -> Result<()> {
     let mut seen = Seen::default();
     for _ in 0..input.length()? {
         let base = input.string()?.try_into().map_err(|_| Cause::Malformed("a stream node has no id"))?;
-        node(Listpack::new(input.string()?)?, StreamId::from_bytes(base), &mut seen, scratch, visitor)?;
+        node(Listpack::new(input.string()?)?, StreamId::from_bytes(base), &mut seen, visitor)?;
     }
 
     // Early versions of Redis miscounted the length, so the entries themselves are believed.
@@ -51,7 +42,7 @@ pub(super) fn read(
     visitor.stream_state(state)?;
 
     for _ in 0..input.length()? {
-        group(input, type_code, &mut scratch.name, visitor)?;
+        group(input, type_code, name, visitor)?;
     }
     if type_code >= STREAM_4 {
         visitor.stream_producers(skip_producers(input)?)?;
@@ -67,27 +58,16 @@ fn raw_id(input: &mut Input<'_>) -> Result<StreamId> {
     input.array().map(StreamId::from_bytes)
 }
 
+#[inline(always)]
 fn count(items: &mut Listpack<'_>) -> Result<u64> {
     u64::try_from(items.integer()?).map_err(|_| Cause::Malformed("a stream node has a negative count"))
 }
 
-fn push_item(items: &mut Listpack<'_>, strings: &mut Strings) -> Result<()> {
-    strings.push(items.item()?.text(&mut itoa::Buffer::new()));
-    Ok(())
-}
-
-fn node(
-    mut items: Listpack<'_>,
-    base: StreamId,
-    seen: &mut Seen,
-    scratch: &mut Scratch,
-    visitor: &mut impl Visitor,
-) -> Result<()> {
-    let Scratch { shared_names, own_names, values, .. } = scratch;
+fn node(mut items: Listpack<'_>, base: StreamId, seen: &mut Seen, visitor: &mut impl Visitor) -> Result<()> {
+    let (mut own_names, mut values) = (Vec::new(), Vec::new());
     let items = &mut items;
     let (live, deleted) = (count(items)?, count(items)?);
-    shared_names.clear();
-    (0..count(items)?).try_for_each(|_| push_item(items, shared_names))?;
+    let shared_names = (0..count(items)?).map(|_| items.item()).collect::<Result<Vec<_>>>()?;
     ensure(items.integer()? == 0, "a stream node's header does not end")?;
 
     for _ in 0..live + deleted {
@@ -98,22 +78,24 @@ fn node(
         };
         values.clear();
         let (names, item_count) = if flags & stream_flag::SAME_FIELDS != 0 {
-            (0..shared_names.len()).try_for_each(|_| push_item(items, values))?;
-            (&*shared_names, 3 + values.len())
+            for _ in &shared_names {
+                values.push(items.item()?);
+            }
+            (&shared_names, 3 + values.len())
         } else {
             own_names.clear();
             for _ in 0..count(items)? {
-                push_item(items, own_names)?;
-                push_item(items, values)?;
+                own_names.push(items.item()?);
+                values.push(items.item()?);
             }
-            (&*own_names, 4 + 2 * values.len())
+            (&own_names, 4 + 2 * values.len())
         };
         ensure(count(items)? == item_count as u64, "a stream entry is not the size it says")?;
         if flags & stream_flag::DELETED == 0 {
             ensure(seen.last_id.replace(id) < Some(id), "a stream's entries are not in order")?;
-            ensure(values.len() > 0, "a stream entry has no fields")?;
+            ensure(!values.is_empty(), "a stream entry has no fields")?;
             seen.count += 1;
-            visitor.stream_entry(StreamEntry { id, names, values })?;
+            visitor.stream_entry(StreamEntry { id, names, values: &values })?;
         }
     }
     ensure(items.next()?.is_none(), "a stream node has more entries than it says")

@@ -14,7 +14,6 @@ pub(super) struct Scratch {
     /// The first half of a pair, kept while the second is read.
     first: Vec<u8>,
     second: Vec<u8>,
-    stream: stream::Scratch,
 }
 
 #[inline]
@@ -43,7 +42,7 @@ pub(super) fn read<V: Visitor>(
     scratch: &mut Scratch,
     visitor: &mut V,
 ) -> Result<()> {
-    let Scratch { first, second, stream } = scratch;
+    let Scratch { first, second } = scratch;
     match type_code {
         STRING => input.string_parts(|part, length| visitor.string_part(part, length)),
 
@@ -91,7 +90,7 @@ pub(super) fn read<V: Visitor>(
         }
 
         STREAM_1 | STREAM_2 | STREAM_3 | STREAM_4 | STREAM_5 => {
-            stream::read(input, type_code, stream, visitor)
+            stream::read(input, type_code, first, visitor)
         }
         MODULE => opaque::module(input, visitor),
         MODULE_PRE_RELEASE => {

@@ -101,8 +101,19 @@ impl<W: Write> Output<W> {
         self.sink.length(length)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn string(&mut self, string: &[u8]) -> io::Result<()> {
+        let buffer = &mut self.sink.buffer;
+        let is_short_text = string.len() <= SHORT_STRING_BYTES && string.first() > Some(&b'9');
+        if is_short_text && buffer.len() + SHORT_STRING_BYTES < BUFFER_BYTES {
+            buffer.push(string.len() as u8);
+            buffer.extend_from_slice(string);
+            return Ok(());
+        }
+        self.any_string(string)
+    }
+
+    fn any_string(&mut self, string: &[u8]) -> io::Result<()> {
         if string.len() > SHORT_STRING_BYTES {
             if self.compress && self.try_compressed(string)? {
                 return Ok(());

@@ -1,4 +1,4 @@
-//! Writes a stream, packing its entries into nodes of the size that Redis would choose.
+//! Writes a stream, a node at a time.
 
 use std::io::{self, Write};
 
@@ -6,133 +6,93 @@ use super::Writer;
 use super::output::Output;
 use crate::rdb::codes::{stream_flag, value_type};
 use crate::rdb::listpack::Items;
-use crate::rdb::model::Strings;
-use crate::rdb::{Consumer, Group, PendingEntry, StreamId, StreamState};
-
-const NODE_ENTRIES: usize = 100;
-const NODE_BYTES: usize = 4096;
+use crate::rdb::{Consumer, Group, Item, PendingEntry, StreamId, StreamState};
 
 /// The node being filled. Its buffers serve every stream of a file.
 #[derive(Default)]
 pub(super) struct Node {
     base: StreamId,
     count: usize,
-    names: Strings,
-    header: Items,
+    counts: Items,
+    names: Items,
     entries: Items,
     joined: Vec<u8>,
 }
 
-impl Node {
-    fn add<T: AsRef<[u8]>>(&mut self, id: StreamId, fields: impl Iterator<Item = (T, T)> + Clone) {
-        if self.count == 0 {
-            self.base = id;
-            self.entries.clear();
-            self.names.clear();
-            fields.clone().for_each(|(name, _)| self.names.push(name.as_ref()));
-        }
-        let mut shared = self.names.iter();
-        let same_names =
-            fields.clone().all(|(name, _)| shared.next() == Some(name.as_ref())) && shared.len() == 0;
-        let items = &mut self.entries;
-        items.integer(if same_names { stream_flag::SAME_FIELDS } else { 0 });
-        items.integer(id.ms.wrapping_sub(self.base.ms) as i64);
-        items.integer(id.seq.wrapping_sub(self.base.seq) as i64);
-        if same_names {
-            fields.for_each(|(_, value)| items.string(value.as_ref()));
-            items.integer(3 + self.names.len() as i64);
-        } else {
-            let count = fields.clone().count() as i64;
-            items.integer(count);
-            fields.flat_map(|(name, value)| [name, value]).for_each(|string| items.string(string.as_ref()));
-            items.integer(4 + 2 * count);
-        }
-        self.count += 1;
-    }
-
-    fn flush<W: Write>(&mut self, output: &mut Output<W>) -> io::Result<()> {
-        if self.count == 0 {
-            return Ok(());
-        }
-        self.header.clear();
-        let (live, deleted) = (std::mem::take(&mut self.count), 0);
-        [live, deleted, self.names.len()].into_iter().for_each(|count| self.header.integer(count as i64));
-        self.names.iter().for_each(|name| self.header.string(name));
-        self.header.integer(0);
-        if !Items::join(&[&self.header, &self.entries], &mut self.joined) {
-            return Err(io::Error::other("a stream entry is larger than an RDB can hold"));
-        }
-        output.string(&self.base.to_bytes())?;
-        output.string(&self.joined)
-    }
-}
-
-/// Takes the entries of a stream, in rising order.
+/// Takes the entries of a stream in rising order, with [`Self::end_node`] after each node's.
 pub struct StreamSink<'w, W> {
-    /// Absent during the pass that only counts nodes.
-    target: Option<(&'w mut Node, &'w mut Output<W>)>,
-    nodes: u64,
+    node: &'w mut Node,
+    output: &'w mut Output<W>,
     entries: u64,
     first_id: Option<StreamId>,
-    entries_in_node: usize,
-    bytes_in_node: usize,
 }
 
-impl<'w, W: Write> StreamSink<'w, W> {
-    fn new(target: Option<(&'w mut Node, &'w mut Output<W>)>) -> Self {
-        Self { target, nodes: 0, entries: 0, first_id: None, entries_in_node: NODE_ENTRIES, bytes_in_node: 0 }
+impl<W: Write> StreamSink<'_, W> {
+    /// An entry whose names are those that its node is ended with.
+    #[inline]
+    pub fn entry<'a>(&mut self, id: StreamId, values: impl Iterator<Item = Item<'a>>) {
+        self.add(id, None, values);
     }
 
-    pub fn entry<T: AsRef<[u8]>>(
-        &mut self,
-        id: StreamId,
-        fields: impl Iterator<Item = (T, T)> + Clone,
-    ) -> io::Result<()> {
-        let bytes: usize =
-            fields.clone().map(|(name, value)| name.as_ref().len() + value.as_ref().len() + 2).sum();
-        if self.entries_in_node == NODE_ENTRIES || self.bytes_in_node + bytes > NODE_BYTES {
-            self.flush()?;
-            self.nodes += 1;
-            (self.entries_in_node, self.bytes_in_node) = (0, 0);
+    /// `fields` alternates between names and values.
+    pub fn entry_with_names<'a>(&mut self, id: StreamId, fields: impl Iterator<Item = Item<'a>> + Clone) {
+        self.add(id, Some(fields.clone().count() / 2), fields);
+    }
+
+    #[inline]
+    fn add<'a>(&mut self, id: StreamId, own_names: Option<usize>, texts: impl Iterator<Item = Item<'a>>) {
+        let Node { base, count, entries: items, .. } = &mut *self.node;
+        if *count == 0 {
+            *base = id;
         }
+        let start = items.len();
+        items.integer(if own_names.is_none() { stream_flag::SAME_FIELDS } else { 0 });
+        items.integer(id.ms.wrapping_sub(base.ms) as i64);
+        items.integer(id.seq.wrapping_sub(base.seq) as i64);
+        own_names.into_iter().for_each(|names| items.integer(names as i64));
+        texts.for_each(|text| items.push(text));
+        items.integer((items.len() - start) as i64);
+        *count += 1;
         self.entries += 1;
-        self.entries_in_node += 1;
-        self.bytes_in_node += bytes;
         self.first_id.get_or_insert(id);
-        if let Some((node, _)) = &mut self.target {
-            node.add(id, fields);
-        }
-        Ok(())
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.target.as_mut().map_or(Ok(()), |(node, output)| node.flush(output))
+    /// The node must have an entry.
+    pub fn end_node<'a>(&mut self, shared_names: impl Iterator<Item = Item<'a>>) -> io::Result<()> {
+        let Node { base, count, counts, names, entries, joined } = &mut *self.node;
+        shared_names.for_each(|name| names.push(name));
+        let (live, deleted) = (std::mem::take(count), 0);
+        [live, deleted, names.len()].into_iter().for_each(|count| counts.integer(count as i64));
+        names.integer(0);
+        let fits = Items::join(&[counts, names, entries], joined);
+        [counts, names, entries].into_iter().for_each(Items::clear);
+        if !fits {
+            return Err(io::Error::other("a stream entry is larger than an RDB can hold"));
+        }
+        self.output.string(&base.to_bytes())?;
+        self.output.string(joined)
     }
 }
 
 impl<W: Write> Writer<W> {
-    /// Writes a stream up to its groups, of which exactly `groups` must follow.
-    ///
-    /// `entries` is called twice and must give the same entries: the number of nodes comes first.
+    /// Writes a stream up to its groups, of which exactly `groups` must follow. `fill` must end exactly `nodes` nodes.
     pub fn begin_stream(
         &mut self,
         key: &[u8],
-        mut entries: impl FnMut(&mut StreamSink<'_, W>) -> io::Result<()>,
+        nodes: usize,
+        fill: impl FnOnce(&mut StreamSink<'_, W>) -> io::Result<()>,
         state: StreamState,
         groups: usize,
     ) -> io::Result<()> {
-        let mut plan = StreamSink::new(None);
-        entries(&mut plan)?;
-        self.key(value_type::STREAM_2, key)?;
-        self.output.length(plan.nodes)?;
+        self.collection(value_type::STREAM_2, key, nodes)?;
+        let mut sink =
+            StreamSink { node: &mut self.node, output: &mut self.output, entries: 0, first_id: None };
+        fill(&mut sink)?;
+        let StreamSink { entries, first_id, .. } = sink;
 
-        let mut sink = StreamSink::new(Some((&mut self.node, &mut self.output)));
-        entries(&mut sink)?;
-        sink.flush()?;
-
-        self.output.length(plan.entries)?;
+        self.output.length(entries)?;
         self.stream_id(state.last_id)?;
-        self.stream_id(plan.first_id.unwrap_or_default())?;
+        self.stream_id(first_id.unwrap_or_default())?;
         self.stream_id(state.max_deleted_id)?;
         self.output.length(state.entries_added)?;
         self.output.length(groups as u64)

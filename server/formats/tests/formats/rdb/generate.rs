@@ -4,7 +4,7 @@ use std::error::Error;
 
 use fastrand::Rng;
 use pcache_formats::rdb::{
-    Consumer, Group, Key, Kind, PendingEntry, StreamId, StreamSink, StreamState, Visitor, WriteOptions,
+    Consumer, Group, Item, Key, Kind, PendingEntry, StreamId, StreamSink, StreamState, Visitor, WriteOptions,
     Writer,
 };
 
@@ -140,12 +140,19 @@ impl Generator {
         }
         let last_id = ids.last().copied().unwrap_or_default();
         let state = StreamState { last_id, max_deleted_id: StreamId { ms: 0, seq: 7 }, entries_added: 99 };
+        let nodes = entries.chunks(self.rng.usize(1..100));
         let feed = |sink: &mut StreamSink<'_, Vec<u8>>| {
-            entries
-                .iter()
-                .try_for_each(|(id, fields)| sink.entry(*id, fields.iter().map(|(n, v)| (&n[..], &v[..]))))
+            nodes.clone().try_for_each(|node| {
+                for (id, fields) in node {
+                    match &fields[..] {
+                        [(name, value)] if name == b"usual" => sink.entry(*id, [item(value)].into_iter()),
+                        _ => sink.entry_with_names(*id, fields.iter().flat_map(|(n, v)| [item(n), item(v)])),
+                    }
+                }
+                sink.end_node([item(b"usual")].into_iter())
+            })
         };
-        self.writer.begin_stream(key, feed, state, 1)?;
+        self.writer.begin_stream(key, nodes.len(), feed, state, 1)?;
         self.expected.stream_state(state)?;
 
         let group =
@@ -160,4 +167,9 @@ impl Generator {
         self.expected.stream_consumer(consumer)?;
         Ok(ids.iter().try_for_each(|&id| self.expected.stream_owned(id))?)
     }
+}
+
+fn item(text: &[u8]) -> Item<'_> {
+    let number = str::from_utf8(text).ok().and_then(|text| text.parse::<i64>().ok());
+    number.filter(|number| number.to_string().as_bytes() == text).map_or(Item::Bytes(text), Item::Integer)
 }

@@ -91,7 +91,9 @@ impl Visitor for Transcript {
     }
 
     fn stream_entry(&mut self, entry: StreamEntry<'_>) -> Outcome {
-        self.entry(entry.id, entry.fields())
+        let text = |item: rdb::Item| item.text(&mut Default::default()).to_vec();
+        let fields: Vec<_> = entry.fields().map(|(name, value)| (text(name), text(value))).collect();
+        self.entry(entry.id, fields.iter().map(|(name, value)| (&name[..], &value[..])))
     }
 
     fn stream_state(&mut self, state: StreamState) -> Outcome {

@@ -78,6 +78,15 @@ impl<'a> ListView<'a> {
         self.range(0..self.len())
     }
 
+    /// Quicker than [`Self::iter`], since it moves no [`Element`].
+    #[inline]
+    pub fn try_for_each<E>(self, mut visit: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
+        self.items(0..self.len()).try_for_each(|item| match item {
+            Item::Text(text) => visit(text),
+            Item::Integer(_) => visit(&Element::from(item)),
+        })
+    }
+
     /// The indexes at which `element` is, among the first `most` from one end.
     pub fn positions(self, element: &[u8], from: End, most: usize) -> impl Iterator<Item = usize> {
         let (wanted, all) = (Item::new(element), 0..self.len());
