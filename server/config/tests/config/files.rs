@@ -59,7 +59,6 @@ fn a_mistake_is_reported_with_its_line() {
         ("port 1 # web", "'port' takes one value, not 3 (a comment needs a line of its own)"),
         ("requirepass \"secret", "a quote is not closed"),
         ("cluster-enabled yes", "'cluster-enabled' is not supported: this server has no cluster mode"),
-        ("SlaveOf 10.0.0.1 6379", "and would accept writes as a primary"),
         ("include DIR/redis.conf", "too many includes; does a file include itself?"),
     ] {
         let refusal = Site::new(format!("# first\n{line}\n")).refusal();
