@@ -114,7 +114,9 @@ impl Server {
     pub fn unblock(&mut self, id: ClientId, write: impl FnOnce(&mut Reply)) -> bool {
         let was_blocked = self.stop_waiting(id);
         if was_blocked {
-            self.push_to(id, write);
+            if self.clients[id].session.take_reply() {
+                self.push_to(id, write);
+            }
             self.clients.resume(id);
         }
         was_blocked
@@ -160,12 +162,20 @@ impl Server {
     /// True if the client has left the queues.
     fn retry(&mut self, id: ClientId, command: &'static Command, request: &[Vec<u8>]) -> bool {
         // What it popped would be lost with its connection.
-        if self.clients[id].connection.as_ref().is_some_and(|connection| connection.is_hung_up) {
+        if self.clients[id].is_hung_up() {
             self.close(id);
             return true;
         }
         let args: Vec<&[u8]> = request.iter().map(Vec::as_slice).collect();
-        if self.with_reply(id, |server, reply| server.run_admitted(id, command, &args, reply)).is_none() {
+        let is_served = self.with_reply(id, |server, reply| {
+            let start = reply.bytes.len();
+            let is_served = server.run_admitted(id, command, &args, reply).is_none();
+            if is_served && !server.clients[id].session.take_reply() {
+                reply.bytes.truncate(start);
+            }
+            is_served
+        });
+        if is_served {
             self.stop_waiting(id);
             self.clients.resume(id);
         }

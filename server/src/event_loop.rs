@@ -92,12 +92,7 @@ impl Server {
                 token => self.clients.note_readiness(ClientId::from(token), event),
             }
         }
-        // Those who still have input afterwards go to the back, and wait for the next turn.
-        for _ in 0..self.clients.runnable_len() {
-            if let Some(id) = self.clients.next_runnable() {
-                self.serve(id);
-            }
-        }
+        self.serve_runnable_clients();
         Ok(())
     }
 

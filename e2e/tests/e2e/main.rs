@@ -13,7 +13,7 @@ mod memory;
 mod outages;
 mod password;
 mod restore;
-mod snapshot_under_load;
 mod rollout;
+mod snapshot_under_load;
 mod stores;
 mod support;

@@ -106,6 +106,13 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// What was once accepted must replay, whatever the setting is now.
+    pub fn max_string_bytes(&self) -> usize {
+        const REPLAYED_BYTES: usize = 4 << 30;
+        let setting = self.config.proto_max_bulk_len;
+        if self.expired == Expired::Keep { setting.max(REPLAYED_BYTES) } else { setting }
+    }
+
     /// Runs one command. If it changed something and did not say how to log that, the request itself is logged.
     /// On an error the reply is left as it was before.
     #[inline]

@@ -10,6 +10,7 @@ mod context;
 mod effects;
 mod error;
 mod geo;
+pub mod growth;
 mod hashes;
 mod hyperloglog;
 mod keys;

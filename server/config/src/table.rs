@@ -130,7 +130,7 @@ settings! {
         maxmemory_policy: MaxmemoryPolicy = "noeviction", OneOf, LIVE;
         /// How many keys are compared for each eviction.
         maxmemory_samples: usize = "5", Int(1, I32), LIVE;
-        /// Close the hungriest clients when all their buffers together pass this. 0 is no limit.
+        /// Close the hungriest clients when all their buffers together pass this. 0 is a quarter of the memory limit, if any.
         maxmemory_clients: ClientMemory = "0", SizeOrPercent, LIVE;
         /// The higher, the more hits it takes to raise a key's LFU counter.
         lfu_log_factor: u32 = "10", Int(0, I32), LIVE;

@@ -15,6 +15,17 @@ pub enum Protocol {
 pub struct Reply {
     pub bytes: Vec<u8>,
     pub protocol: Protocol,
+    bound: Option<Bound>,
+}
+
+/// No bound applies to a buffer smaller than this.
+const ALWAYS_ALLOWED_BYTES: usize = 1 << 20;
+
+#[derive(Debug)]
+struct Bound {
+    bytes: usize,
+    is_reserved: bool,
+    is_passed: bool,
 }
 
 /// Where an aggregate starts whose length is known only after its elements are written.
@@ -23,7 +34,37 @@ pub struct Deferred(usize);
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { bytes: Vec::new(), protocol, bound: None }
+    }
+
+    /// Until [`Self::end_bound`], strings are left out once the buffer would pass this size.
+    #[inline]
+    pub fn begin_bound(&mut self, bytes: usize) {
+        self.bound = Some(Bound { bytes, is_reserved: false, is_passed: false });
+    }
+
+    /// If the bound was passed, drops everything from `start` on and returns false.
+    #[inline]
+    pub fn end_bound(&mut self, start: usize) -> bool {
+        let Some(Bound { is_reserved, is_passed, .. }) = self.bound.take() else { return true };
+        if is_passed {
+            self.bytes.truncate(start);
+        }
+        if is_reserved {
+            self.bytes.shrink_to_fit();
+        }
+        !is_passed
+    }
+
+    #[cold]
+    fn make_room(&mut self, len: usize) -> bool {
+        let Some(bound) = &mut self.bound else { return true };
+        bound.is_passed |= self.bytes.len() + len > bound.bytes;
+        // Growing by steps would hold two copies at once, while pages that are never written cost nothing.
+        if !bound.is_passed && !std::mem::replace(&mut bound.is_reserved, true) {
+            let _ = self.bytes.try_reserve_exact(2 * bound.bytes);
+        }
+        !bound.is_passed
     }
 
     #[inline]
@@ -88,7 +129,10 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        push_bulk(&mut self.bytes, bytes.as_ref());
+        let bytes = bytes.as_ref();
+        if self.bytes.len() + bytes.len() <= ALWAYS_ALLOWED_BYTES || self.make_room(bytes.len()) {
+            push_bulk(&mut self.bytes, bytes);
+        }
     }
 
     pub fn bulk_integer(&mut self, value: impl itoa::Integer) {

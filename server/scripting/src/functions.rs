@@ -129,6 +129,20 @@ impl Library {
         deadline: Option<Instant>,
         log: Logger,
     ) -> Result<Self, Refusal> {
+        Self::run_top_level(source, memory, Offline { deadline, log: Some(log) }, false)
+    }
+
+    /// Redis and Valkey give top-level code only `redis`, and do not start from a file whose library needs more.
+    pub fn check_portable(source: &[u8], memory: &Memory, deadline: Instant) -> Result<(), Refusal> {
+        Self::run_top_level(source, memory, Offline { deadline: Some(deadline), log: None }, true).map(drop)
+    }
+
+    fn run_top_level(
+        source: &[u8],
+        memory: &Memory,
+        mut host: Offline,
+        is_bare: bool,
+    ) -> Result<Self, Refusal> {
         let (name, code) = split_library(source)?;
         let mut registered = None;
         let sandbox = Sandbox::new(memory, |vm, stack, redis| {
@@ -138,7 +152,10 @@ impl Library {
             stack.set_field(redis, "register_function")
         })?;
         let registered = registered.expect("a sandbox that was made has been extended");
-        let functions = sandbox.vm.enter(&mut Offline { deadline, log: Some(log) }, |stack| {
+        let functions = sandbox.vm.enter(&mut host, |stack| {
+            if is_bare {
+                sandbox.hide_all_but_redis(stack).map_err(|_| Refusal::from(script::OUT_OF_MEMORY))?;
+            }
             let chunk = script::compile(stack, code, c"@user_function", "Error compiling function")?;
             stack.state().loading.set(true);
             let ran = stack.call(chunk, None);

@@ -44,6 +44,20 @@ impl Sandbox {
         let (globals, error_handler) = built.map_err(|_| Refusal::from(script::OUT_OF_MEMORY))?;
         Ok(Rc::new(Self { vm, globals, error_handler }))
     }
+
+    /// For code that is compiled from now on.
+    pub fn hide_all_but_redis(&self, stack: &mut Stack) -> Result {
+        let (globals, bare) = (self.globals.push(stack)?, stack.push_table(0)?);
+        stack.push_field(globals, "redis")?;
+        stack.set_field(bare, "redis")?;
+        let on_miss = stack.push_table(0)?;
+        stack.set_natives(
+            on_miss,
+            &[("__index", missing_global), ("__newindex", |_| Err(READ_ONLY.into()))],
+        )?;
+        stack.set_metatable(bare);
+        stack.set_globals(bare)
+    }
 }
 
 fn restrict(stack: &mut Stack, globals: Slot) -> Result {

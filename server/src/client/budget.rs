@@ -6,6 +6,8 @@ use crate::server::Server;
 
 /// Under a memory limit, a client's next request waits while it has this much to receive.
 const MAX_UNSENT_BYTES: usize = 256 * 1024;
+/// A client that has not logged in is closed when its socket is full and this much more is waiting.
+const MAX_UNSENT_BYTES_BEFORE_AUTH: usize = 64 * 1024;
 
 impl Server {
     /// `maxmemory-clients`; or, if that is not set, a quarter of the memory limit.
@@ -14,6 +16,19 @@ impl Server {
             0 => self.memory.guard.limit_bytes.map_or(u64::MAX, |limit| limit / 4),
             bytes => bytes,
         }
+    }
+
+    /// The most that a reply to a read may take. Only under a memory limit.
+    #[inline]
+    pub fn reply_room_bytes(&self, id: ClientId) -> usize {
+        let budget = if self.clients[id].session.no_evict { u64::MAX } else { self.client_budget_bytes() };
+        budget.min(self.memory.guard.reply_room_bytes) as usize
+    }
+
+    /// Its buffers count against `maxmemory`, so a stranger could otherwise have every key evicted.
+    pub(super) fn is_hoarding_before_auth(&self, id: ClientId) -> bool {
+        let output = &self.clients[id].output;
+        output.is_stalled && output.unsent_bytes() > MAX_UNSENT_BYTES_BEFORE_AUTH && self.needs_auth(id)
     }
 
     /// Call when a client's buffers may have changed. Closes the largest clients if all together are over budget.

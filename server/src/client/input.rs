@@ -42,11 +42,16 @@ struct Batch<'a> {
 impl Server {
     /// Gives a client its turn.
     pub fn serve(&mut self, id: ClientId) {
-        if matches!(self.clients[id].state, State::Postponed | State::Leaving | State::Closed) {
-            return;
+        match self.clients[id].state {
+            State::Postponed if self.pause.is_some() && self.clients[id].is_hung_up() => {
+                return self.close(id);
+            }
+            State::Postponed | State::Leaving | State::Closed => return,
+            _ if self.is_hoarding_before_auth(id) => return self.close(id),
+            _ => {}
         }
         let mut input = std::mem::take(&mut self.clients[id].input);
-        if input.is_empty() {
+        if input.is_empty() && self.clients[id].may_have_input {
             input = std::mem::take(&mut self.clients.spare_input);
         }
         let awaits_drain = self.must_drain_first(id);
@@ -68,10 +73,19 @@ impl Server {
             Received::End => match self.clients[id].state {
                 // It may only have closed its sending side, and still wait for the replies.
                 State::Ready => self.close_after_reply(id),
+                // FLUSHALL waits only for its snapshot, and the requests behind it are still wanted.
+                State::Deferred if self.clients[id].is_in_write() => {}
                 State::Blocked(_) | State::Deferred => self.close(id),
                 State::Postponed | State::Leaving | State::Closed => {}
             },
         }
+    }
+
+    /// Reads for a client that has no input, ahead of its turn. If the socket had more to say, it says it again.
+    pub(super) fn receive_early(&mut self, id: ClientId) {
+        let mut input = std::mem::take(&mut self.clients.spare_input);
+        self.receive(id, &mut input);
+        self.keep_input(id, input, 0);
     }
 
     fn receive(&mut self, id: ClientId, input: &mut Vec<u8>) -> Received {
@@ -80,6 +94,7 @@ impl Server {
         let has_backlog = matches!(client.state, State::Ready)
             && !client.awaits_drain
             && input.len() > READ_BYTES
+            && !client.has_only_part_of_request
             && !client.parser.is_inside_request();
         let Some(connection) = client.connection.as_mut().filter(|_| client.may_have_input && !has_backlog)
         else {
@@ -100,7 +115,7 @@ impl Server {
     fn keep_input(&mut self, id: ClientId, mut input: Vec<u8>, used: usize) {
         if input.len() - used < READ_BYTES / 4 {
             self.clients[id].input = input[used..].to_vec();
-            if input.capacity() <= 8 * READ_BYTES {
+            if (self.clients.spare_input.capacity()..=8 * READ_BYTES).contains(&input.capacity()) {
                 input.clear();
                 self.clients.spare_input = input;
             }
@@ -132,6 +147,7 @@ impl Server {
             return (used, false);
         }
         let (mut used, mut batch) = (0, Batch::default());
+        self.clients[id].has_only_part_of_request = false;
         while used < input.len() && matches!(self.clients[id].state, State::Ready) {
             let end = self.parse_batch(id, &mut parser, input, used, &mut batch);
             self.prefetch(id, &batch);
@@ -149,6 +165,7 @@ impl Server {
                 End::Full => {}
                 End::Incomplete => {
                     self.clients[id].parser = parser;
+                    self.clients[id].has_only_part_of_request = true;
                     break;
                 }
                 End::Inline { .. } if reply.bytes.len() > reply_limit => return (used, true),

@@ -12,6 +12,9 @@ use crate::server::Server;
 const PROTECTED_MODE: &str = "-DENIED The server is running in protected mode: it has no password, so it accepts \
     connections only from the loopback interface. Set a password with requirepass or ACL, or set protected-mode no.\r\n";
 
+/// Long enough that a client which sends its writes and leaves still has them run after a usual wait.
+const HUNG_UP_PATIENCE: Duration = Duration::from_secs(1);
+
 impl Server {
     pub fn accept_clients(&mut self) {
         while let Some(connection) = self.listeners.accept(&self.config) {
@@ -117,7 +120,10 @@ impl Server {
                 && client.subscriptions.is_empty()
                 && client.link == Link::None
                 && !client.is_monitor;
-            if may_time_out && self.config.timeout > 0 && idle.as_secs() > self.config.timeout {
+            // A writer that has given up waiting would otherwise keep its place under maxclients.
+            if matches!(client.state, State::Postponed) && client.is_hung_up() && idle > HUNG_UP_PATIENCE {
+                self.close(id);
+            } else if may_time_out && self.config.timeout > 0 && idle.as_secs() > self.config.timeout {
                 verbose!("Closing idle client {}", client.peer());
                 self.close(id);
             }

@@ -6,12 +6,14 @@ mod budget;
 mod input;
 mod lifecycle;
 mod output;
+mod read_ahead;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Index, IndexMut};
 use std::time::Instant;
 
 use mio::Token;
+use pcache_commands::table::Flags;
 use pcache_protocol::RequestParser;
 
 use crate::blocking::Blocked;
@@ -78,6 +80,19 @@ pub struct Session {
     pub transaction: Option<Transaction>,
 }
 
+impl Session {
+    /// Whether the reply to the command that has just ended is wanted.
+    #[inline]
+    pub fn take_reply(&mut self) -> bool {
+        let next = match self.replies {
+            Replies::SkipNext => Replies::SkipThis,
+            Replies::SkipThis => Replies::On,
+            other => other,
+        };
+        std::mem::replace(&mut self.replies, next) == Replies::On
+    }
+}
+
 pub struct Client {
     /// As CLIENT ID says it.
     pub serial: u64,
@@ -102,6 +117,7 @@ pub struct Client {
     input: Vec<u8>,
     parser: RequestParser,
     may_have_input: bool,
+    has_only_part_of_request: bool,
     /// Its requests wait until it has read more of its replies.
     awaits_drain: bool,
     /// Its part of [`Clients::counted_bytes`].
@@ -119,6 +135,14 @@ impl Client {
 
     pub fn is_local(&self) -> bool {
         self.connection.as_ref().is_none_or(|connection| connection.is_local)
+    }
+
+    pub fn is_hung_up(&self) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.is_hung_up)
+    }
+
+    fn is_in_write(&self) -> bool {
+        self.last_command.is_some_and(|command| command.spec.flags.contains(Flags::WRITE))
     }
 
     pub fn input(&self) -> &Vec<u8> {
@@ -188,6 +212,7 @@ impl Clients {
             input: Vec::new(),
             parser: RequestParser::default(),
             may_have_input: false,
+            has_only_part_of_request: false,
             awaits_drain: false,
             counted_bytes: 0,
             is_running: false,
@@ -260,11 +285,7 @@ impl Clients {
         !self.runnable.is_empty() || !self.to_send.is_empty()
     }
 
-    pub fn runnable_len(&self) -> usize {
-        self.runnable.len()
-    }
-
-    pub fn next_runnable(&mut self) -> Option<ClientId> {
+    fn next_runnable(&mut self) -> Option<ClientId> {
         let id = self.runnable.pop_front()?;
         let client = self.get_mut(id)?;
         client.is_queued_to_run = false;

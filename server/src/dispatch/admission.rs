@@ -82,13 +82,14 @@ impl Server {
         }
         // PUBLISH is neither a write nor a script, and goes on like a read.
         let is_weighed = may_write && !is_queued && !flags.contains(Flags::PUBSUB);
-        let response = if is_weighed { self.weigh_write(id, args) } else { Response::Allow };
+        let response = if is_weighed { self.weigh_write(id, command, args) } else { Response::Allow };
         if matches!(response, Response::HoldWriters | Response::CancelChild) {
             return Verdict::Postpone;
         }
         // A queued command takes memory whatever it is.
         if (flags.contains(Flags::DENYOOM) || is_queued)
-            && (response == Response::RefuseGrowth || !self.make_room())
+            && (response == Response::RefuseGrowth
+                || !self.make_room(|server| server.write_size(id, command, args).0))
         {
             return Verdict::Refuse(OUT_OF_MEMORY);
         }
@@ -168,7 +169,7 @@ impl Server {
             && self.replication.owns_data()
             && !self.is_interrupting
             && !self.persistence.is_loading()
-            && !self.memory.guard.is_holding()
+            && !(self.memory.guard.is_holding() && self.persistence.has_child())
     }
 
     pub fn end_pause_if_due(&mut self) {

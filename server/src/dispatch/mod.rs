@@ -15,6 +15,9 @@ use crate::server::Server;
 pub use admission::{OUT_OF_MEMORY, Pause, Verdict};
 pub use registry::{Command, Handler, Registry, Row, Run, row};
 
+const REPLY_TOO_LARGE: Error =
+    Error::new("OOM the reply does not fit under the memory limit. Read it in parts, or raise the limit");
+
 /// Who asks for a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Caller {
@@ -57,14 +60,9 @@ impl Server {
             }
             Verdict::Disconnect => self.close(id),
         }
-        let session = &mut self.clients[id].session;
-        if session.replies != Replies::On {
+        // A blocked command's reply is still to come.
+        if !matches!(self.clients[id].state, State::Blocked(_)) && !self.clients[id].session.take_reply() {
             reply.bytes.truncate(start);
-            session.replies = match session.replies {
-                Replies::SkipNext => Replies::SkipThis,
-                Replies::SkipThis => Replies::On,
-                other => other,
-            };
         }
         self.collect_pushes(id, reply);
         true
@@ -151,13 +149,18 @@ impl Server {
             Run::Data(handler) => {
                 let session = &self.clients[id].session;
                 let (db, touches) = (session.db, !session.no_touch);
+                // A write's reply may be the only copy of what it removed, so it is never cut.
+                if self.memory.guard.limit_bytes.is_some() && command.spec.flags.contains(Flags::READONLY) {
+                    reply.begin_bound(self.reply_room_bytes(id));
+                }
                 let mut cx = self.context(db);
                 (cx.touches, cx.can_block) = (touches, caller == Caller::Client);
                 // A transaction can pause writes and then write. That must not find a hidden key in its way.
                 if cx.expired == Expired::Hide && command.spec.flags.contains(Flags::WRITE) {
                     cx.expired = Expired::Delete;
                 }
-                (cx.call(handler, args, reply), cx.wait)
+                let (start, outcome) = (reply.bytes.len(), cx.call(handler, args, reply));
+                (if reply.end_bound(start) { outcome } else { Err(REPLY_TOO_LARGE) }, cx.wait)
             }
             Run::Server(handler) => {
                 let start = reply.bytes.len();

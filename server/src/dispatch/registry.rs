@@ -3,7 +3,7 @@
 use anyhow::Context;
 use foldhash::HashMap;
 use pcache_commands::table::{self, Begin, Find, Flags, Group, Spec};
-use pcache_commands::{Args, Result};
+use pcache_commands::{Args, Result, growth};
 use pcache_config::Rename;
 use pcache_protocol::Reply;
 
@@ -37,6 +37,7 @@ pub struct Command {
     pub first_key: Option<usize>,
     /// It runs at once inside MULTI.
     pub controls_transaction: bool,
+    pub growth: Option<growth::Estimate>,
     pub is_renamed: bool,
 }
 
@@ -103,6 +104,7 @@ impl Registry {
         let controls_transaction =
             matches!(spec.name, "multi" | "exec" | "discard" | "watch" | "quit" | "reset");
         self.commands.push(Command {
+            growth: growth::estimate_for(spec.name),
             spec,
             run,
             number,

@@ -60,9 +60,15 @@ impl Allocator {
     }
 
     #[inline]
-    fn own_net(&self) -> u64 {
+    pub fn own_allocated_bytes(&self) -> u64 {
         // SAFETY: the counters belong to the main thread, which alone can hold this value and outlives it.
-        unsafe { self.own_allocated.get().wrapping_sub(self.own_freed.get()) }
+        unsafe { self.own_allocated.get() }
+    }
+
+    #[inline]
+    fn own_net(&self) -> u64 {
+        // SAFETY: as above.
+        self.own_allocated_bytes().wrapping_sub(unsafe { self.own_freed.get() })
     }
 
     /// Counts whole pages, so that the holes in them take from the data's share rather than from the headroom.

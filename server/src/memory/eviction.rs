@@ -18,6 +18,8 @@ enum Eviction {
     Done,
     OutOfTime,
     OutOfKeys,
+    /// While writes wait, so does eviction. A transaction may still be queued.
+    Suspended,
 }
 
 fn choice(policy: MaxmemoryPolicy) -> Option<(Scope, Victim)> {
@@ -56,18 +58,26 @@ impl Server {
 
     /// Call before a command that may use more memory. False if it must be refused.
     #[inline]
-    pub fn make_room(&mut self) -> bool {
-        !self.is_over_maxmemory() || self.evict(self.clock.now + SLICE) != Eviction::OutOfKeys
+    pub fn make_room(&mut self, own_bytes: impl FnOnce(&Self) -> u64) -> bool {
+        // However long it takes, a write makes room for itself, or large ones would outrun the eviction of small keys.
+        !self.is_over_maxmemory()
+            || self.evict(self.clock.now + SLICE, own_bytes(self) as usize) != Eviction::OutOfKeys
     }
 
     pub(super) fn evict_in_background(&mut self, deadline: Instant) -> bool {
-        self.is_over_maxmemory() && self.evict(deadline) == Eviction::OutOfTime
+        self.memory.unevicted_bytes = 0;
+        self.is_over_maxmemory() && self.evict(deadline, 0) == Eviction::OutOfTime
     }
 
-    fn evict(&mut self, deadline: Instant) -> Eviction {
+    fn evict(&mut self, deadline: Instant, least_bytes: usize) -> Eviction {
         self.finish_freeing();
+        self.memory.unevicted_bytes = 0;
         let mut excess = self.used_memory().saturating_sub(self.data_limit_bytes());
-        let choice = choice(self.config.maxmemory_policy).filter(|_| self.may_write_unasked());
+        let may_stop_at = excess.saturating_sub(least_bytes);
+        let choice = choice(self.config.maxmemory_policy);
+        if choice.is_some() && !self.may_write_unasked() {
+            return Eviction::Suspended;
+        }
         let clock = access_clock(&self.config, self.clock.now_ms);
         for evicted in 1.. {
             if excess == 0 {
@@ -90,7 +100,8 @@ impl Server {
                 self.memory.evicted_bytes = 0;
                 self.store.keyspace.dbs[db].compact();
             }
-            if evicted % 16 == 0 && Instant::now() >= deadline {
+            if evicted % 16 == 0 && excess <= may_stop_at && Instant::now() >= deadline {
+                self.memory.unevicted_bytes = excess;
                 return Eviction::OutOfTime;
             }
         }

@@ -11,6 +11,7 @@ use super::meter::{Meter, Reading};
 use super::pressure::{Response, Situation, reserve_bytes};
 use crate::client::ClientId;
 use crate::commands::Fields;
+use crate::dispatch::Command;
 use crate::event_loop::SLICE;
 use crate::persistence::Cancel;
 use crate::server::Server;
@@ -26,6 +27,8 @@ pub struct Guard {
     pub limit_bytes: Option<u64>,
     response: Response,
     allowance_bytes: u64,
+    /// The most that one reply could take without the child being cancelled.
+    pub reply_room_bytes: u64,
     next_check: Instant,
     /// The running child's process id, and the headroom when it began.
     child: Option<(u32, u64)>,
@@ -50,6 +53,7 @@ impl Guard {
             limit_bytes: None,
             response: Response::Allow,
             allowance_bytes: 0,
+            reply_room_bytes: 0,
             next_check: Instant::now(),
             child: None,
             cancels_in_a_row: 0,
@@ -62,6 +66,10 @@ impl Guard {
     #[inline]
     pub fn is_holding(&self) -> bool {
         matches!(self.response, Response::HoldWriters | Response::CancelChild)
+    }
+
+    pub fn is_refusing_growth(&self) -> bool {
+        self.response == Response::RefuseGrowth
     }
 
     /// When the event loop must wake for it.
@@ -95,19 +103,14 @@ impl Server {
 
     /// Whether a request that may write can run now.
     #[inline]
-    pub fn weigh_write(&mut self, id: ClientId, args: Args) -> Response {
-        let guard = &mut self.memory.guard;
-        if guard.limit_bytes.is_none() || guard.response != Response::Allow {
-            return guard.response;
+    pub fn weigh_write(&mut self, id: ClientId, command: &Command, args: Args) -> Response {
+        if self.memory.guard.limit_bytes.is_none() || self.memory.guard.response != Response::Allow {
+            return self.memory.guard.response;
         }
         let has_child = self.persistence.has_child();
-        let queued = self.clients[id].session.transaction.as_ref().filter(|_| args.len() == 1);
-        let (writes, queued_bytes) =
-            queued.map_or((1, 0), |transaction| (transaction.queued.len(), transaction.size_bytes));
-        // Once in the data, and once in the log.
-        let own_bytes = 2 * (args.iter().map(|arg| arg.len()).sum::<usize>() + queued_bytes) as u64;
-        let elements = writes.max(args.len() / 4) as u64;
+        let (own_bytes, elements) = self.write_size(id, command, args);
         let cost = own_bytes + elements * if has_child { WRITE_BYTES_WITH_CHILD } else { WRITE_BYTES };
+        let guard = &mut self.memory.guard;
         match guard.allowance_bytes.checked_sub(cost) {
             Some(left) if self.clock.now < guard.next_check && has_child == guard.child.is_some() => {
                 guard.allowance_bytes = left;
@@ -115,6 +118,25 @@ impl Server {
             }
             _ => self.check_headroom(if has_child { cost } else { own_bytes }),
         }
+    }
+
+    /// The bytes that a request adds, and about how many elements it touches.
+    #[inline]
+    pub fn write_size(&self, id: ClientId, command: &Command, args: Args) -> (u64, u64) {
+        let session = &self.clients[id].session;
+        let db = &self.store.keyspace.dbs[session.db];
+        // Once in the data, and once in the log.
+        let mut bytes = 2 * args.iter().map(|arg| arg.len()).sum::<usize>();
+        let mut elements = (args.len() / 4).max(1);
+        bytes += command.growth.map_or(0, |estimate| estimate(db, args));
+        if let Some(transaction) = session.transaction.as_ref().filter(|_| command.controls_transaction) {
+            (bytes, elements) = (2 * transaction.size_bytes, transaction.queued.len());
+            let estimates = transaction.queued.iter().filter_map(|(command, args)| {
+                Some(command.growth?(db, &Vec::from_iter(args.iter().map(Vec::as_slice))))
+            });
+            bytes += estimates.max().unwrap_or(0);
+        }
+        (bytes as u64, elements as u64)
     }
 
     /// Measures and acts. Returns the response to a write that needs `wanted_bytes`.
@@ -127,6 +149,8 @@ impl Server {
         let (guard, (allowance, period)) = (&mut self.memory.guard, situation.allowance());
         (guard.allowance_bytes, guard.next_check) =
             (allowance.saturating_sub(wanted_bytes), Instant::now() + period);
+        guard.reply_room_bytes =
+            situation.headroom_bytes - situation.cancel_bytes().min(situation.headroom_bytes);
         let least = guard.totals.least_headroom_bytes.get_or_insert(situation.headroom_bytes);
         *least = situation.headroom_bytes.min(*least);
         self.respond(response);
@@ -154,6 +178,7 @@ impl Server {
         let mut reading = self.read_meter()?;
         let (_, lag_bytes) = self.replication.buffer_bytes(self.config.repl_backlog_size);
         let mut returning_bytes = reading.dirty_bytes + self.unwritten_log_bytes() + lag_bytes as u64;
+        returning_bytes += self.memory.unevicted_bytes as u64;
         if reading.headroom_bytes < 3 * reserve && reading.dirty_bytes > reserve / 2 {
             self.sync_log_soon();
         }

@@ -36,6 +36,8 @@ pub struct Memory {
     evictor: Evictor,
     /// Evicted since the arenas were last compacted.
     evicted_bytes: usize,
+    /// What eviction still had to do when its time last ran out.
+    unevicted_bytes: usize,
     startup_bytes: usize,
     peak_bytes: usize,
 }
@@ -48,6 +50,7 @@ impl Memory {
             allocator,
             guard: Guard::new(),
             evicted_bytes: 0,
+            unevicted_bytes: 0,
             freer: Freer::start(),
             freed_at_read: 0,
             read_at: Instant::now(),
@@ -111,6 +114,23 @@ impl Server {
             .iter()
             .map(|db| (db.arena_footprint_bytes() - db.arena_used_bytes()) as u64)
             .sum()
+    }
+
+    /// How much the main thread has ever allocated.
+    #[inline]
+    pub fn allocated_ever_bytes(&self) -> u64 {
+        self.memory.allocator.own_allocated_bytes()
+    }
+
+    /// Does at once what upkeep would, for a load, during which there is none.
+    pub fn give_back_memory(&mut self) {
+        for db in &mut self.store.keyspace.dbs {
+            drop(db.take_garbage());
+            while db.compact() {}
+        }
+        if self.memory.guard.limit_bytes.is_some() {
+            allocator::purge();
+        }
     }
 
     /// Memory that is on its way out, or that another thread has freed, must not cost a key or a write.

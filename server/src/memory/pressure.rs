@@ -19,7 +19,8 @@ pub struct Situation {
     pub headroom_at_fork: Option<u64>,
     /// The last child had to be cancelled, so writers leave this one all the room there is.
     pub was_cancelled_before: bool,
-    /// Memory that is on its way back without a child ending: unwritten files, holes and garbage.
+    /// Memory that is on its way back without a child ending: unwritten files, holes, garbage, and keys that
+    /// are about to be evicted.
     pub returning_bytes: u64,
 }
 
@@ -42,10 +43,15 @@ impl Situation {
         self.headroom_at_fork.map_or(reserve, |headroom| reserve.min(headroom))
     }
 
+    /// With less headroom than this, a child is cancelled.
+    pub fn cancel_bytes(&self) -> u64 {
+        self.reserve_bytes() / 4
+    }
+
     pub fn response(&self) -> Response {
         let reserve = self.reserve_bytes();
         match self.headroom_at_fork {
-            Some(_) if self.headroom_bytes < reserve / 4 => Response::CancelChild,
+            Some(_) if self.headroom_bytes < self.cancel_bytes() => Response::CancelChild,
             Some(_) if self.was_cancelled_before => Response::HoldWriters,
             _ if self.headroom_bytes > reserve => Response::Allow,
             Some(_) => Response::HoldWriters,

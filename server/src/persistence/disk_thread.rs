@@ -21,6 +21,7 @@ pub const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// Batches that have queued up are joined into one write, until copying would cost more than it saves.
 const MAX_JOINED_BYTES: usize = 256 * 1024;
+const MAX_UNREPORTED_APPENDS: usize = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SyncPolicy {
@@ -36,6 +37,8 @@ type StoreJob = Box<dyn FnOnce(&mut Store) -> Option<Event> + Send>;
 enum Request {
     Append { bytes: Vec<u8>, end: u64 },
     Run(StoreJob),
+    Commit(StoreJob),
+    CommitEnded,
     SetPolicy(SyncPolicy),
     SyncSoon,
     SyncEnded,
@@ -116,6 +119,11 @@ impl DiskThread {
         self.send(Request::Run(Box::new(job)));
     }
 
+    /// Like `run`, for a job that [`Store::lend_log`] allows. Later appends may go on while it runs.
+    pub fn commit(&self, job: impl FnOnce(&mut Store) -> Option<Event> + Send + 'static) {
+        self.send(Request::Commit(Box::new(job)));
+    }
+
     pub fn tell(&self, job: impl FnOnce(&mut Store) + Send + 'static) {
         self.run(|store| {
             job(store);
@@ -179,7 +187,10 @@ impl Worker {
                 None => requests.recv().map_err(RecvTimeoutError::from),
             };
             for request in first.into_iter().chain(requests.try_iter().take(MAX_REQUESTS_A_ROUND)) {
-                self.handle(request);
+                let mut next = Some(request);
+                while let Some(request) = next {
+                    next = self.handle(request, requests);
+                }
             }
             self.write_batch();
             self.retry_if_due();
@@ -188,7 +199,8 @@ impl Worker {
         }
     }
 
-    fn handle(&mut self, request: Request) {
+    /// Returns a later request if it took one from the queue.
+    fn handle(&mut self, request: Request, queue: &Receiver<Request>) -> Option<Request> {
         match request {
             Request::Append { bytes, end } => {
                 if self.batch_bytes + bytes.len() > MAX_JOINED_BYTES {
@@ -205,10 +217,53 @@ impl Worker {
                 self.report();
                 event.into_iter().for_each(|event| self.notifier.send(event));
             }
+            Request::Commit(job) => return self.commit(job, queue),
+            Request::CommitEnded => {}
             Request::SetPolicy(policy) => self.policy = policy,
             Request::SyncSoon => self.sync_requested = true,
             Request::SyncEnded => self.sync_running = false,
         }
+        None
+    }
+
+    /// Runs the job on a thread of its own, and appends until it ends or another kind of request comes.
+    fn commit(&mut self, job: StoreJob, queue: &Receiver<Request>) -> Option<Request> {
+        self.write_batch();
+        self.report();
+        let Some(mut log) = self.store.lend_log() else { return Some(Request::Run(job)) };
+        let (store, own_requests) = (&mut self.store, &self.own_requests);
+        let (event, next) = std::thread::scope(|scope| {
+            let committer = scope.spawn(move || {
+                let event = job(store);
+                let _ = own_requests.send(Request::CommitEnded);
+                event
+            });
+            let mut used = Vec::new();
+            let next = loop {
+                let request = match queue.try_recv() {
+                    Ok(request) if used.len() < MAX_UNREPORTED_APPENDS => Some(request),
+                    waiting => {
+                        if self.policy == SyncPolicy::EveryBatch {
+                            log.sync();
+                        }
+                        self.reported = log.status();
+                        self.notifier.send(Event::Log { status: log.status(), used: mem::take(&mut used) });
+                        waiting.or_else(|_| queue.recv()).ok()
+                    }
+                };
+                match request {
+                    Some(Request::Append { bytes, end }) if log.append(&bytes, end) => used.push(bytes),
+                    Some(Request::SyncEnded) => self.sync_running = false,
+                    other => break other,
+                }
+            };
+            self.used = used;
+            (committer.join().expect("a commit does not panic"), next)
+        });
+        self.store.take_back_log(log);
+        self.report();
+        event.into_iter().for_each(|event| self.notifier.send(event));
+        next
     }
 
     fn write_batch(&mut self) {

@@ -170,6 +170,10 @@ impl Server {
     pub(super) fn start_job(&mut self, kind: Kind) -> io::Result<()> {
         self.hand_on_log();
         self.note_job_start(kind);
+        if matches!(kind, Kind::Rewrite { .. }) {
+            // The old increment must be synced before a new one is listed, and that can overlap with the fork.
+            self.sync_log_soon();
+        }
         let dir = self.config.dir.clone();
         let forked = self.fork_job(kind, None, |fill| {
             paced_file::write(&dir.join(kind.temporary_name(std::process::id())), fill)
@@ -249,10 +253,12 @@ impl Server {
         }
         self.history(kind).last_cow_bytes = cow_bytes;
         let Some(why) = cancelled else {
-            return self
-                .persistence
-                .disk
-                .run(move |store| Some(Event::Committed { kind, outcome: kind.commit(store, pid, keys) }));
+            let commit =
+                move |store: &mut _| Some(Event::Committed { kind, outcome: kind.commit(store, pid, keys) });
+            return match kind {
+                Kind::Rewrite { stays_on: false, .. } => self.persistence.disk.run(commit),
+                _ => self.persistence.disk.commit(commit),
+            };
         };
         self.persistence.disk.tell(move |store| kind.give_up(store, pid));
         if let Cancel::Failed(error) = why {

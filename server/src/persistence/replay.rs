@@ -10,6 +10,11 @@ use crate::dispatch::{Command, Run};
 use crate::server::Server;
 
 const MAX_WARNINGS: u64 = 10;
+/// Memory is given back whenever this much may have been taken, or a log that was written within the memory limit
+/// could not be loaded within it.
+const TIDY_EVERY_BYTES: u64 = 1 << 20;
+/// Stands for what a short command can add to the arena, which the allocator does not count.
+const COMMAND_BYTES: u64 = 256;
 
 pub struct Replayer {
     client: ClientId,
@@ -17,6 +22,9 @@ pub struct Replayer {
     /// Logs repeat a few commands, so the last look-up often serves again.
     last: Option<(Vec<u8>, &'static Command)>,
     failures: u64,
+    /// The sizes of the commands so far, and what this plus all allocations was at the last tidying.
+    weight_bytes: u64,
+    tidied_at_bytes: u64,
 }
 
 impl Replayer {
@@ -26,6 +34,8 @@ impl Replayer {
             reply: Reply::default(),
             last: None,
             failures: 0,
+            weight_bytes: 0,
+            tidied_at_bytes: 0,
         }
     }
 
@@ -58,11 +68,21 @@ impl Replayer {
                     self.judge_failure(logged, &error)?;
                 }
                 size_bytes += logged.size_bytes;
+                self.tidy_if_due(server, logged.size_bytes);
             }
             self.reply.bytes.clear();
         }
         server.store.effects.events.clear();
         Ok(size_bytes)
+    }
+
+    #[inline]
+    fn tidy_if_due(&mut self, server: &mut Server, command_bytes: u64) {
+        self.weight_bytes += command_bytes + COMMAND_BYTES;
+        if self.weight_bytes + server.allocated_ever_bytes() >= self.tidied_at_bytes + TIDY_EVERY_BYTES {
+            server.give_back_memory();
+            self.tidied_at_bytes = self.weight_bytes + server.allocated_ever_bytes();
+        }
     }
 
     #[inline]

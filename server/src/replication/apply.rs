@@ -106,8 +106,10 @@ impl Server {
             && self.pause.is_none()
             && !self.is_log_backed_up()
             && batch.requests.iter().all(|request| {
-                let response = self.weigh_write(id, &batch.args[request.args.clone()]);
-                !matches!(response, Response::HoldWriters | Response::CancelChild)
+                let args = &batch.args[request.args.clone()];
+                let command = request.command.filter(|command| command.spec.accepts(args.len()));
+                let response = command.map(|command| self.weigh_write(id, command, args));
+                !matches!(response, Some(Response::HoldWriters | Response::CancelChild))
             })
     }
 

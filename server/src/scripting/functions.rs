@@ -71,12 +71,16 @@ impl Scripting {
 impl Server {
     /// What was once accepted must load again, so a replay has no deadline and the highest memory limit.
     fn compile_libraries(&mut self, id: ClientId, sources: &[impl AsRef<[u8]>]) -> Result<Vec<Library>> {
-        let deadline = self.clients[id].connection.as_ref().map(|_| Instant::now() + LOAD_TIME);
-        match deadline {
-            Some(_) => self.scripting.limit_memory(&self.config),
-            None => self.scripting.memory.set_limit(Memory::MAX_LIMIT_BYTES),
+        if self.clients[id].connection.is_none() || self.replication.is_applying {
+            self.scripting.memory.set_limit(Memory::MAX_LIMIT_BYTES);
+            return self.scripting.compile(sources, None).map_err(refused);
         }
-        self.scripting.compile(sources, deadline).map_err(refused)
+        self.scripting.limit_memory(&self.config);
+        let deadline = || Instant::now() + LOAD_TIME;
+        for source in sources {
+            Library::check_portable(source.as_ref(), &self.scripting.memory, deadline()).map_err(refused)?;
+        }
+        self.scripting.compile(sources, Some(deadline())).map_err(refused)
     }
 
     fn log_library_change(&mut self, request: Args) {

@@ -53,12 +53,15 @@ impl Server {
     pub(super) fn run_script(&mut self, id: ClientId, call: Invocation, reply: &mut Reply) -> Result {
         let flags = call.script.flags().unwrap_or_default();
         let is_read_only = call.is_read_only || flags.contains(ScriptFlags::NO_WRITES);
+        let client = &self.clients[id];
+        let (db, is_alone) = (client.session.db, client.session.transaction.is_none());
+        let may_be_refused = client.connection.is_some()
+            && !self.replication.is_applying
+            && !is_read_only
+            && !flags.contains(ScriptFlags::ALLOW_OOM);
         // A transaction found room when this was queued, and nothing may be evicted in its middle.
-        let session = &self.clients[id].session;
-        let (db, is_alone) =
-            (session.db, session.transaction.is_none() && self.clients[id].connection.is_some());
-        let is_out_of_memory =
-            is_alone && !is_read_only && !flags.contains(ScriptFlags::ALLOW_OOM) && !self.make_room();
+        let is_out_of_memory = may_be_refused
+            && (self.memory.guard.is_refusing_growth() || (is_alone && !self.make_room(|_| 0)));
         // A script that declares flags is judged by them, before it starts. Others are, command by command.
         if call.script.flags().is_some() && !flags.contains(ScriptFlags::NO_WRITES) {
             if call.is_read_only {

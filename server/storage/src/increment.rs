@@ -120,6 +120,12 @@ impl<F: DiskFile> Increment<F> {
         self.shared.synced.load(Ordering::Acquire)
     }
 
+    /// Another handle on the same file. Only one of the two may append from now on.
+    pub fn twin(&self) -> Self {
+        let (shared, readable_bytes) = (self.shared.clone(), self.readable_bytes.clone());
+        Self { shared, readable_bytes, fault: self.fault.clone(), ..*self }
+    }
+
     pub fn sync_job(&self) -> SyncJob<F> {
         SyncJob { shared: Arc::clone(&self.shared), written: self.written }
     }

@@ -8,6 +8,7 @@
 
 mod disk;
 mod increment;
+mod lent_log;
 mod names;
 mod notes;
 mod os_disk;
@@ -21,6 +22,7 @@ mod tests;
 
 pub use disk::{Disk, DiskFile, Stat};
 pub use increment::{Fault, SyncJob};
+pub use lent_log::LentLog;
 pub use names::Names;
 pub use os_disk::{OsDisk, OsFile};
 pub use pin::Pinned;

@@ -186,12 +186,30 @@ impl Examined {
 }
 
 /// Shortens a file to `size_bytes`, and returns the path of the file that keeps the rest.
-pub(crate) fn cut(disk: &impl Disk, path: &str, size_bytes: u64, unix_seconds: i64) -> io::Result<String> {
+fn cut(disk: &impl Disk, path: &str, size_bytes: u64, unix_seconds: i64) -> io::Result<String> {
     let file = disk.open_for_writing(path)?;
     let kept = keep(disk, path, "cut", unix_seconds, Cursor { file: &file, offset: size_bytes })?;
     file.truncate(size_bytes)?;
     file.sync()?;
     Ok(kept)
+}
+
+/// The same for a tail that holds no whole command, and says what became of it. A full disk must not stop a start.
+pub(crate) fn cut_torn_tail(
+    disk: &impl Disk,
+    path: &str,
+    size_bytes: u64,
+    unix_seconds: i64,
+) -> io::Result<String> {
+    match cut(disk, path, size_bytes, unix_seconds) {
+        Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+            let file = disk.open_for_writing(path)?;
+            let dropped_bytes = file.stat()?.size_bytes - size_bytes;
+            file.truncate(size_bytes).and_then(|()| file.sync())?;
+            Ok(format!("({dropped_bytes} bytes) is dropped, since there is no room to keep it"))
+        }
+        kept => Ok(format!("is kept in {}", kept?)),
+    }
 }
 
 fn keep(

@@ -14,6 +14,8 @@ use crate::names::Names;
 use crate::notes::{End, Fingerprint, KnownSnapshot, Notes};
 use crate::rewrite::Rewrite;
 
+const MAX_OTHER_NAMES: usize = 16;
+
 pub struct Store<D: Disk> {
     pub(crate) disk: D,
     pub(crate) names: Names,
@@ -38,6 +40,8 @@ pub struct Store<D: Disk> {
     pub(crate) epoch: u64,
     /// The snapshot we saved last, and its number of keys.
     pub(crate) last_saved: Option<(Fingerprint, u64)>,
+    /// Our snapshots under earlier names. The config file may still give one of those.
+    under_other_names: Vec<Fingerprint>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -71,6 +75,7 @@ impl<D: Disk> Store<D> {
             base_bytes: 0,
             epoch: 0,
             last_saved: None,
+            under_other_names: Vec::new(),
         }
     }
 
@@ -150,7 +155,11 @@ impl<D: Disk> Store<D> {
 
     /// Changes the name that later snapshots get.
     pub fn set_snapshot_name(&mut self, name: String) {
-        self.names.snapshot = name;
+        let earlier = mem::replace(&mut self.names.snapshot, name);
+        let at = |name| Fingerprint::at(&self.disk, name).ok().flatten();
+        let (left, taken_over) = (at(&earlier), at(&self.names.snapshot));
+        self.under_other_names.extend(left.filter(|_| self.under_other_names.len() < MAX_OTHER_NAMES));
+        self.under_other_names.retain(|&known| Some(known) != taken_over);
     }
 
     /// Goes on in another directory, without loading it. The AOF must be off.
@@ -170,7 +179,8 @@ impl<D: Disk> Store<D> {
         self.last_saved = Some((known.fingerprint, keys));
         self.disk.sync_dir("")?;
         if let Some(notes) = &mut self.notes {
-            notes.snapshots = vec![known];
+            notes.snapshots.retain(|other| self.under_other_names.contains(&other.fingerprint));
+            notes.snapshots.push(known);
             notes.superseded = known.after_stop && notes.stopped.is_some();
         }
         // The notes on disk are true already; these only forget the snapshot that is gone.

@@ -118,3 +118,16 @@ fn a_consumer_is_told_when_its_group_goes_but_a_reader_waits_on() {
         }
     }
 }
+
+#[test]
+fn a_muted_client_gets_no_reply_when_its_wait_ends() {
+    on_both(&[], |server| {
+        let (mut muted, mut other) = (server.client(), server.client());
+        for line in ["client reply off", "blpop q 0", "blpop q 0.01", "client reply on"] {
+            muted.send(line);
+        }
+        other.wait_for_info("blocked_clients:1");
+        other.check("rpush q a => :1");
+        muted.check("=> +OK");
+    });
+}

@@ -2,6 +2,8 @@
 
 use std::io::Write;
 
+use pcache_testkit::wait_until;
+
 use crate::{on_both, start};
 
 #[test]
@@ -85,4 +87,47 @@ fn an_idle_client_times_out_but_a_waiting_one_does_not() {
 fn a_pathological_glob_is_answered() {
     let server = start(&[]);
     server.client().check(&format!("set {} v => +OK\n keys {}b => []", "a".repeat(5_000), "a*".repeat(500)));
+}
+
+#[test]
+fn a_long_inline_request_is_answered_or_refused() {
+    on_both(&[], |server| {
+        let mut client = server.client();
+        client.stream.write_all(format!("STRLEN {}", "k".repeat(40_000)).as_bytes()).unwrap();
+        wait_until("the first part is read", || server.client().text("client list").contains("qbuf=40007 "));
+        client.stream.write_all(format!("\r\n{}", "k".repeat(66_000)).as_bytes()).unwrap();
+        client.check("=> :0\n => -ERR Protocol error: too big inline request");
+    });
+}
+
+#[test]
+fn a_stranger_that_does_not_read_is_closed_before_it_costs_a_key() {
+    let server = start(&["--requirepass", "p", "--maxmemory", "20mb", "--maxmemory-policy", "allkeys-lru"]);
+    let (mut owner, mut stranger, pings) = (server.client(), server.client(), b"PING\r\n".repeat(10_000));
+    owner.check("auth p => +OK\n set k v => +OK");
+    assert!((0..1_000).any(|_| stranger.stream.write_all(&pings).is_err()));
+    owner.check("exists k => :1");
+}
+
+#[test]
+fn a_paused_writer_that_hangs_up_is_dropped() {
+    on_both(&[], |server| {
+        let (mut client, mut writer) = (server.client(), server.client());
+        client.check("client pause 600000 write => +OK");
+        writer.send("incr n");
+        client.wait_for_info("blocked_clients:1");
+        drop(writer);
+        client.wait_for_info("connected_clients:1");
+        client.check("client unpause => +OK\n exists n => :0");
+    });
+}
+
+#[test]
+fn requests_behind_a_flush_run_although_the_client_has_stopped_sending() {
+    on_both(&["--save", "3600 1"], |server| {
+        let mut client = server.client();
+        client.stream.write_all(b"FLUSHALL\r\nSET a 1\r\n").unwrap();
+        client.stream.shutdown(std::net::Shutdown::Write).unwrap();
+        client.check("=> +OK\n => +OK");
+    });
 }

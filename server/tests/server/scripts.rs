@@ -231,3 +231,13 @@ fn function_dumps_pass_between_us_and_real_servers() {
         client.check("FCALL f 0 => :7");
     }
 }
+
+#[test]
+fn a_library_that_redis_could_not_load_is_refused() {
+    crate::on_both(&[], |server| {
+        let library =
+            "#!lua name=l\nlocal format = string.format\nredis.register_function('f', function() end)";
+        let refusal = format!("{:?}", server.client().call(&["FUNCTION", "LOAD", library]));
+        assert!(refusal.contains("nonexistent global variable 'string'"), "{refusal}");
+    });
+}

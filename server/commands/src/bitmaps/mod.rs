@@ -47,7 +47,7 @@ pub(crate) fn commands() -> Vec<Command<Handler>> {
 /// The bit that `arg` names, counted in steps of `step` bits.
 fn bit_offset(cx: &Context, arg: &[u8], step: usize) -> Result<usize> {
     let offset = parse_i64(arg).and_then(|index| usize::try_from(index).ok()?.checked_mul(step));
-    let offset = offset.filter(|offset| offset / 8 < cx.config.proto_max_bulk_len);
+    let offset = offset.filter(|offset| offset / 8 < cx.max_string_bytes());
     offset.ok_or(Error::new("ERR bit offset is not an integer or out of range"))
 }
 

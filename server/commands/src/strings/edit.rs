@@ -22,7 +22,7 @@ pub(super) fn getrange(cx: &mut Context, args: Args, reply: &mut Reply) -> Resul
 }
 
 fn check_len(cx: &Context, len: usize) -> Result {
-    if len > cx.config.proto_max_bulk_len { Err(Error::STRING_TOO_LONG) } else { Ok(()) }
+    if len > cx.max_string_bytes() { Err(Error::STRING_TOO_LONG) } else { Ok(()) }
 }
 
 fn len_for_write(cx: &mut Context, key: &[u8]) -> Result<usize> {

@@ -20,7 +20,7 @@ use crate::disk::{Disk, DiskFile, discard, if_present, join};
 use crate::increment::Increment;
 use crate::names::Names;
 use crate::notes::{End, KnownSnapshot, Notes};
-use crate::repair::cut;
+use crate::repair::cut_torn_tail;
 use crate::rewrite::BaseFormat;
 use crate::store::Store;
 
@@ -111,8 +111,8 @@ impl<D: Disk> Startup<D> {
     ) -> io::Result<Store<D>> {
         self.remove_temporary_files(&mut report)?;
         if let Some(Tear { path, damage }) = &self.tear {
-            let kept = cut(&self.store.disk, path, damage.intact_bytes, unix_seconds)?;
-            report(format!("{path} was torn {damage}. Loaded the part before; the rest is kept in {kept}"));
+            let fate = cut_torn_tail(&self.store.disk, path, damage.intact_bytes, unix_seconds)?;
+            report(format!("{path} was torn {damage}. Loaded the part before; the rest {fate}"));
         }
         if self.plan.set_aof_aside {
             for kept in self.store.set_aof_aside(unix_seconds)? {

@@ -5,7 +5,10 @@ use pcache_testkit::{Client, Frame, Server};
 use super::{MIB, set_many};
 use crate::start;
 
-/// Room for about 4,000 of the tests' values.
+/// How many of the tests' values fit in 4 MiB, less the clients' buffers. What an idle server uses includes up to
+/// 300 kB of the allocator's caches, which may be freed for data.
+const ROOM_FOR: std::ops::Range<usize> = 2_500..4_400;
+
 fn start_with(policy: &str) -> Server {
     let server = start(&["--maxmemory-policy", policy]);
     let mut client = server.client();
@@ -26,7 +29,7 @@ fn noeviction_refuses_growth_but_not_reads_or_deletes() {
     let server = start_with("noeviction");
     let mut client = server.client();
     let accepted = set_many(&mut client, "k", 6_000, 1_000, &[]);
-    assert!((2_500..4_200).contains(&accepted), "{accepted}");
+    assert!(ROOM_FOR.contains(&accepted), "{accepted}");
     client.check(
         "config set maxmemory 1mb => +OK
         set k v => -OOM command not allowed when used memory > 'maxmemory'.
@@ -43,7 +46,7 @@ fn allkeys_policies_take_any_key_and_stay_at_the_limit() {
         let mut client = server.client();
         assert_eq!(set_many(&mut client, "k", 10_000, 1_000, &[]), 10_000);
         let kept = count(&mut client, "k");
-        assert!((2_500..4_200).contains(&kept), "{policy} kept {kept}");
+        assert!(ROOM_FOR.contains(&kept), "{policy} kept {kept}");
         assert_eq!(
             client.info_number("evicted_keys") as usize + client.run("dbsize")[1..].parse::<usize>().unwrap(),
             10_000

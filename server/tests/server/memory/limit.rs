@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use pcache_testkit::{Cgroup, Server, wait_until};
+use pcache_testkit::{Cgroup, Client, Server, wait_until};
 
 use super::{MIB, set_many};
 use crate::{PROGRAM, start};
@@ -21,7 +21,7 @@ fn without_maxmemory_writes_are_refused_before_the_kernel_kills_until_the_limit_
     let mut client = server.client();
     assert!((4_000..6_500).contains(&set_many(&mut client, "k", 10_000, 10_000, &[])));
     client.check(
-        "set k v => -OOM…\n strlen k0 => :10000\n del k0 => :1\n bgsave => +Background saving started",
+        "set k v => -OOM…\n eval \"return redis.call('set', 'k', 'v')\" 0 => -OOM…\n strlen k0 => :10000\n del k0 => :1\n bgsave => +Background saving started",
     );
     client.wait_for_info("rdb_bgsave_in_progress:0 rdb_last_bgsave_status:ok");
 
@@ -107,4 +107,98 @@ fn memory_returns_to_the_system_after_deletes_and_a_flush() {
     wait_until("the holes are returned", || client.info_number("used_memory_rss") < idle + 80 * MIB);
     client.check("flushall async => +OK");
     wait_until("the rest is returned", || client.info_number("used_memory_rss") < idle + 8 * MIB);
+}
+
+/// Runs `work` with the AOF on in 96 MiB, then kills the server and starts it again in the same cgroup.
+fn restart_after(work: impl FnOnce(&mut Client)) {
+    let cgroup = Cgroup::with_memory_limit(96 * MIB);
+    let args = "--appendonly yes --auto-aof-rewrite-percentage 0 --maxmemory 64mb --enable-debug-command yes";
+    let mut server = start_in(&cgroup, &Vec::from_iter(args.split(' ')));
+    work(&mut server.client());
+    let digest = server.client().run("debug digest");
+    server.kill();
+    server.start();
+    assert_eq!((server.client().run("debug digest"), cgroup.oom_kills()), (digest, 0));
+}
+
+#[test]
+fn a_log_that_replaces_large_values_loads_within_the_limit() {
+    restart_after(|client| {
+        client.pipeline((0..2_000).map(|_| ["RPUSH".into(), "source".into(), "v".repeat(1_000)]));
+        (0..100).for_each(|_| client.check("copy source copy replace => :1"));
+    });
+}
+
+#[test]
+fn a_log_of_shifting_sizes_loads_within_the_limit() {
+    restart_after(|client| {
+        for value_bytes in [500, 900, 1_500, 2_500] {
+            let (prefix, count) = (format!("{value_bytes}:"), 35_000_000 / value_bytes);
+            assert_eq!(set_many(client, &prefix, count, value_bytes, &[]), count);
+            client
+                .pipeline((0..count).filter(|n| n % 20 != 0).map(|n| ["DEL".into(), format!("{prefix}{n}")]));
+        }
+    });
+}
+
+#[test]
+fn a_log_that_grows_one_string_loads_within_the_limit() {
+    let append = format!("append text {} => :…", "v".repeat(1 << 20));
+    restart_after(|client| (0..28).for_each(|_| client.check(&append)));
+}
+
+#[test]
+fn one_command_that_would_pass_the_limit_is_refused() {
+    let cgroup = Cgroup::with_memory_limit(64 * MIB);
+    let server = start_in(&cgroup, &[]);
+    let (mut client, value) = (server.client(), "v".repeat(100_000));
+    (0..350).for_each(|n| client.check(&format!("hset h f{n} {value} => :1")));
+    set_many(&mut client, "k", 1, 2_000_000, &[]);
+    client.check(&format!(
+        "hgetall h => -OOM the reply does not fit…
+         mget {} => -OOM the reply does not fit…
+         mget k0 k0 => [\"vvv…
+         copy h g => -OOM…
+         setbit bits 2147483647 1 => -OOM…
+         bitfield bits set u8 #100000000 1 => -OOM…
+         setrange text 100000000 v => -OOM…
+         setbit bits 99999999999 1 => -ERR bit offset…
+         eval \"return redis.call('hgetall', 'h')\" 0 => -OOM the reply does not fit…
+         multi => +OK\n hvals h => +QUEUED\n hlen h => +QUEUED\n exec => [-OOM the reply does not fit…
+         multi => +OK\n copy h g => +QUEUED\n exec => -EXECABORT…
+         dbsize => :2",
+        "k0 ".repeat(100)
+    ));
+    assert_eq!(cgroup.oom_kills(), 0);
+}
+
+#[test]
+fn large_writes_do_not_outrun_the_eviction_of_small_keys() {
+    let args =
+        "--memory-limit 64mb --maxmemory 40mb --maxmemory-policy allkeys-lru --enable-debug-command yes";
+    let server = start(&Vec::from_iter(args.split(' ')));
+    let mut client = server.client();
+    client.check("debug populate 800000 => +OK");
+    assert_eq!(set_many(&mut client, "large", 60, 1_000_000, &[]), 60);
+}
+
+#[test]
+fn a_transaction_is_queued_while_writers_are_held() {
+    let args =
+        "--memory-limit 100mb --maxmemory 65mb --maxmemory-policy allkeys-lru --rdb-key-save-delay 10000000";
+    let server = start(&Vec::from_iter(args.split(' ')));
+    let (mut client, mut writer) = (server.client(), server.client());
+    set_many(&mut client, "k", 700, 100_000, &[]);
+    client.check("bgsave => +Background saving started");
+    let writing = std::thread::spawn(move || set_many(&mut writer, "k", 700, 100_000, &[]));
+    client.wait_for_info("writers_held:1 rdb_bgsave_in_progress:1");
+    client.check(
+        "config set maxmemory 50mb => +OK
+         multi => +OK\n exists missing => +QUEUED\n exec => [:0]
+         multi => +OK\n set a 1 => +QUEUED",
+    );
+    client.send("exec");
+    server.client().check("config set memory-limit 0 => +OK");
+    client.check("=> [+OK]");
+    assert_eq!(writing.join().unwrap(), 700);
 }

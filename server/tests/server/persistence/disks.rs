@@ -112,6 +112,21 @@ fn a_full_disk_refuses_writes_before_running_them_and_recovers() {
 }
 
 #[test]
+fn a_torn_tail_on_a_full_disk_does_not_stop_the_start() {
+    with_own_mounts(|| {
+        let mut server = Server::new(PROGRAM, &[]);
+        let disk = Mount::tmpfs("size=2m", &server.dir());
+        restart(&mut server, AOF_ON).check("SET a 1 => +OK");
+        server.kill();
+        let mut log = fs::OpenOptions::new().append(true).open(server.file(INCREMENT)).unwrap();
+        log.write_all(b"*3\r\n$3\r\nSE").unwrap();
+        disk.fill();
+        restart(&mut server, AOF_ON).check("GET a => \"1\"");
+        assert!(server.log().contains("(10 bytes) is dropped"));
+    });
+}
+
+#[test]
 fn a_write_that_fails_part_way_gets_an_error_and_is_logged_once() {
     let mut server = start(AOF_ON);
     let limit_file_size = |server: &Server, current| {

@@ -195,3 +195,21 @@ fn kernel_settings_are_warned_about_where_they_apply() {
     assert_eq!(server.log().contains("vm.overcommit_memory"), overcommit.trim() != "1");
     assert_eq!(server.log().contains("Transparent huge pages"), huge_pages.contains("[always]"));
 }
+
+#[test]
+fn a_log_loads_under_a_lower_proto_max_bulk_len() {
+    let mut server = start(AOF_ON);
+    server.client().check("SETBIT bits 20000000 1 => :0\n SETRANGE text 2000000 v => :2000001");
+    restart(&mut server, &["--appendonly", "yes", "--proto-max-bulk-len", "1mb"])
+        .check("BITCOUNT bits => :1\n STRLEN text => :2000001");
+}
+
+#[test]
+fn a_snapshot_under_another_name_does_not_make_the_usual_one_look_put_in_place() {
+    let mut server = start(&["--enable-protected-configs", "yes"]);
+    let mut client = server.client();
+    client.check("SET a old => +OK\n SAVE => +OK");
+    turn_aof_on(&mut client);
+    client.check("CONFIG SET dbfilename copy.rdb => +OK\n SET a new => +OK\n SAVE => +OK");
+    restart(&mut server, &[]).check("GET a => \"new\"");
+}
