@@ -4,17 +4,19 @@
 //! Trouble with the store, or with the stored copy, fails the backup.
 
 use std::io::Read;
+use std::time::Duration;
 
 use jiff::Timestamp;
 
 use crate::catalog::{self, Backup};
 use crate::progress::Reported;
 use crate::repository::{StoredFile, new_id};
-use crate::server::{Connection, Info, Pinned, SnapshotStream};
+use crate::server::{Connection, Info, Pinned, SnapshotStream, Standing};
 use crate::{Error, Progress, Reason, Repository, Result, Server, scan};
 
 const RDB: &str = "dump.rdb";
 pub(crate) const AOF_DIR: &str = "appendonlydir";
+const DISK_PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Default)]
 pub struct BackupOptions {
@@ -41,16 +43,15 @@ impl Repository {
         progress.begin(&format!("checking {}:{}", server.host, server.port), None);
         let mut connection = server.connect()?;
         let health = connection.wait_until(|info| info.is("loading", "0"))?;
+        let mut warnings = problems(&health);
+        if connection.standing()? == Standing::WithoutQuorum {
+            warnings.push("the server has no quorum, so another instance may hold newer writes".to_owned());
+        }
         let id = new_id(started_at);
         // This also finds a store that refuses us before the server has paid for a fork.
         self.claim(&id, &options.owner, started_at)?;
-        let mut copier = Copier {
-            repository: self,
-            server,
-            folder: catalog::folder(&id),
-            progress,
-            warnings: problems(&health),
-        };
+        let mut copier =
+            Copier { repository: self, server, folder: catalog::folder(&id), progress, warnings };
         let outcome = copier.snapshot(connection, &health).and_then(|(rdb, keys)| {
             let aof =
                 if health.is("aof_enabled", "1") && !options.rdb_only { copier.aof()? } else { Vec::new() };
@@ -114,6 +115,7 @@ impl Copier<'_> {
 
     fn saved_snapshot(&self, mut connection: Connection) -> Result<(StoredFile, u64)> {
         self.progress.begin("saving a snapshot", None);
+        self.require_responsive_disk()?;
         save(&mut connection)?;
         let mut pinned = Pinned::open(connection, "RDB")?;
         let file = pinned.files.first().cloned();
@@ -126,6 +128,17 @@ impl Copier<'_> {
                 .because(format!("the stored snapshot has {keys} keys, but the server counted {counted}"))),
             (keys, _) => Ok((stored, keys)),
         }
+    }
+
+    /// A save on a stalled disk would never end, and would hold the one child that streaming needs.
+    fn require_responsive_disk(&self) -> Result<()> {
+        let mut connection = self.server.connect()?;
+        connection.set_timeout(DISK_PATIENCE)?;
+        // The reply waits for the disk. A refusal, as when there is no snapshot yet, serves as well.
+        connection
+            .ask(&["PCACHE.FILES", "OPEN", "RDB"])
+            .map(drop)
+            .map_err(|error| error.at("its disk stalls"))
     }
 
     fn streamed_snapshot(&self) -> Result<(StoredFile, u64)> {
@@ -154,6 +167,10 @@ impl Copier<'_> {
         let mut pinned = Pinned::open(self.server.connect()?, "AOF")?;
         // Fails unless every file that the manifest lists is pinned.
         pinned.aof()?;
+        // A restore prefers the AOF, so it must not be behind the snapshot.
+        if pinned.connection.info("persistence")?.is("aof_last_write_status", "err") {
+            return Err(Reason::ServerFailed.because("it lacks writes that the disk has refused"));
+        }
         let mut stored = Vec::new();
         for file in pinned.files.clone() {
             stored.push(self.copy(

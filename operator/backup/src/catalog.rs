@@ -115,18 +115,27 @@ impl Repository {
         })
     }
 
-    /// Removes those of `newest`'s owner that `retention` does not keep, and returns their ids. Taking a backup
-    /// that has just been checked as its argument, it cannot remove the last good one.
-    pub fn prune(&self, newest: &Backup, retention: &Retention) -> Result<Vec<String>> {
+    /// Removes those of `newest`'s owner that `retention` does not keep, oldest first and at most `limit`, and adds
+    /// their ids to `pruned` as it goes. Taking a backup that has just been checked as its argument, it cannot
+    /// remove the last good one.
+    pub fn prune(
+        &self,
+        newest: &Backup,
+        retention: &Retention,
+        limit: usize,
+        pruned: &mut Vec<String>,
+    ) -> Result<()> {
         let Listing { mut backups, incomplete, .. } = self.list()?;
         backups.retain(|backup| backup.owner == newest.owner);
         let times: Vec<_> = backups.iter().map(|backup| backup.started_at).collect();
-        let mut pruned = Vec::new();
-        for (backup, keep) in backups.into_iter().zip(retention.keeps(&times)) {
-            if !keep && backup.id != newest.id {
-                self.remove(&backup.id)?;
-                pruned.push(backup.id);
-            }
+        // Sound backups of a cache that was flushed or has lost its volume must not push out the last of its data.
+        let last_with_keys = backups.iter().find(|backup| backup.keys > 0).unwrap_or(newest);
+        let unwanted = backups.iter().zip(retention.keeps(&times)).rev().filter_map(|(backup, is_kept)| {
+            (!is_kept && backup.id != newest.id && backup.id != last_with_keys.id).then_some(&backup.id)
+        });
+        for id in unwanted.take(limit) {
+            self.remove(id)?;
+            pruned.push(id.clone());
         }
         for id in incomplete {
             if let Ok(Some(claim)) = self.read_record::<Claim>(&path(&id, CLAIM))
@@ -136,7 +145,7 @@ impl Repository {
                 self.remove(&id)?;
             }
         }
-        Ok(pruned)
+        Ok(())
     }
 
     pub(crate) fn claim(&self, id: &str, owner: &str, started_at: Timestamp) -> Result<()> {

@@ -78,12 +78,16 @@ impl Repository {
     /// Writes a small file whose name holds its checksum, so that it needs no record.
     pub(crate) fn write_named_by_checksum(
         &self,
+        folder: &str,
         mut plain: &[u8],
-        path_for: impl FnOnce(&str) -> String,
-    ) -> Result<()> {
+        name_for: impl FnOnce(&str) -> String,
+    ) -> Result<StoredFile> {
         let mut stored = Vec::with_capacity(plain.len());
         self.encode(&mut plain, &mut stored)?;
-        self.store.put(&self.stored_name(&path_for(&sha256(&stored))), stored)
+        let (size_bytes, sha256) = (stored.len() as u64, sha256(&stored));
+        let name = self.stored_name(&name_for(&sha256));
+        self.store.put(&format!("{folder}/{name}"), stored)?;
+        Ok(StoredFile { name, size_bytes, sha256 })
     }
 
     /// Gives `consume` the file's plain contents, and fails if the file is not what was written.

@@ -47,7 +47,7 @@ type Shared = Arc<Mutex<(ArchiveStatus, Instant)>>;
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     anyhow::ensure!(args.keep.is_positive(), "--keep must be more than zero");
-    let owner = args.owner.clone().unwrap_or_else(|| args.server.address());
+    let owner = args.owner.clone().unwrap_or(args.server.server()?.identity());
     let mut archiver = Archiver::new(args.store.create(&args.to)?, ArchiveOptions { owner, keep: args.keep });
     let shared = Shared::new(Mutex::new((ArchiveStatus::default(), Instant::now())));
     if let Some(port) = args.status_port {

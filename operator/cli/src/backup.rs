@@ -55,6 +55,9 @@ struct Keep {
     /// Keep the newest backup of this many months
     #[arg(long, value_name = "N", default_value_t = 0)]
     keep_monthly: usize,
+    /// Remove at most this many, and leave the rest to later backups
+    #[arg(long, value_name = "N")]
+    prune_at_most: Option<usize>,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
@@ -64,21 +67,26 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 fn back_up(args: &Args) -> anyhow::Result<(Value, Lines)> {
     let steps = Steps::default();
     let repository = args.store.create(&args.to)?;
-    let owner = args.owner.clone().unwrap_or_else(|| args.server.address());
     let server = args.server.server()?;
+    let owner = args.owner.clone().unwrap_or_else(|| server.identity());
     let replica = args.replica.clone().map(|host| Server { host, ..server.clone() });
     let options = BackupOptions { name: args.name.clone(), owner, rdb_only: args.rdb_only, replica };
     let mut backup = repository.back_up(&server, &options, &steps)?;
 
     steps.begin("pruning", None);
-    let Keep { keep_last: last, keep_hourly: hourly, keep_daily: daily, keep_weekly: weekly, keep_monthly } =
-        args.keep;
-    let retention = Retention { last, hourly, daily, weekly, monthly: keep_monthly };
+    let keep = &args.keep;
+    let retention = Retention {
+        last: keep.keep_last,
+        hourly: keep.keep_hourly,
+        daily: keep.keep_daily,
+        weekly: keep.keep_weekly,
+        monthly: keep.keep_monthly,
+    };
+    let (limit, mut pruned) = (keep.prune_at_most.unwrap_or(usize::MAX), Vec::new());
     // The backup is good even where the store forbids deleting.
-    let pruned = repository.prune(&backup, &retention).unwrap_or_else(|error| {
+    if let Err(error) = repository.prune(&backup, &retention, limit, &mut pruned) {
         backup.warnings.push(format!("pruning failed: {error}"));
-        Vec::new()
-    });
+    }
 
     let mut lines = Lines::default();
     lines.add("Backup", &backup.id);

@@ -28,6 +28,9 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     for (_, cause) in &unreadable {
         eprintln!("warning: {cause}");
     }
+    for (_, cause) in repository.unreadable_timelines()? {
+        eprintln!("warning: {cause}");
+    }
     if args.json {
         let backups: Vec<_> = backups.iter().map(to_json).collect();
         print(&format!("{:#}\n", json!({"backups": backups, "recoveryWindows": windows})))?;
@@ -56,13 +59,13 @@ fn table(backups: &[Backup], windows: &[Window]) -> String {
         format!("{id:<24} {keys:>11} {size:>11}  {holds:<19} {name}").trim_end().to_owned() + "\n"
     };
     let mut text = match backups {
-        [] => "No backups.\n".to_owned(),
+        [] => "No backups. The address must be the folder above `backups`: for a cache, PREFIX/NAMESPACE/CACHE.\n".to_owned(),
         _ => row(["ID", "KEYS", "SIZE", "HOLDS", "NAME"]),
     };
     for backup in backups {
         let (keys, size) = (backup.keys.to_string(), HumanBytes(backup.size_bytes()).to_string());
-        text +=
-            &row([&backup.id, &keys, &size, &contents(backup), backup.name.as_deref().unwrap_or_default()]);
+        let name = backup.name.as_deref().unwrap_or_default().replace(char::is_control, " ");
+        text += &row([&backup.id, &keys, &size, &contents(backup), &name]);
     }
     if !windows.is_empty() {
         text += "\nThe archive can restore any second:\n";

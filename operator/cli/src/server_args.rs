@@ -18,10 +18,6 @@ pub struct ServerArgs {
 }
 
 impl ServerArgs {
-    pub fn address(&self) -> String {
-        format!("{}:{}", self.host, self.port)
-    }
-
     pub fn server(&self) -> anyhow::Result<pcache_backup::Server> {
         Ok(pcache_backup::Server { host: self.host.clone(), port: self.port, password: self.password()? })
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::chores::Chores;
+use super::chores::{Chores, Findings};
 use super::ship::{self, View};
 use super::{Timeline, Window};
 use crate::server::Connection;
@@ -43,7 +43,7 @@ pub struct Archiver {
     options: ArchiveOptions,
     following: Option<Following>,
     windows: Option<Vec<Window>>,
-    chores: Option<JoinHandle<Result<Vec<Window>>>>,
+    chores: Option<JoinHandle<Result<Findings>>>,
     chores_problem: Option<Error>,
     /// The timeline and base that the last chores were for, and when they are due again for the same.
     chores_done: Option<((String, u64), Instant)>,
@@ -155,7 +155,7 @@ impl Archiver {
     fn collect_chores(&mut self) {
         let Some(chores) = self.chores.take_if(|chores| chores.is_finished()) else { return };
         match chores.join().expect("chores do not panic") {
-            Ok(windows) => (self.windows, self.chores_problem) = (Some(windows), None),
+            Ok(Findings { windows, damage }) => (self.windows, self.chores_problem) = (Some(windows), damage),
             Err(error) => {
                 self.chores_problem = Some(error);
                 if let Some((_, due)) = &mut self.chores_done {

@@ -1,10 +1,11 @@
-//! The archiver's slow work, done beside the shipping so that it never delays it: storing bases, and pruning.
+//! The archiver's slow work, done beside the shipping so that it never delays it: storing bases, pruning and
+//! merging segments.
 
 use jiff::Timestamp;
 
 use super::ship::View;
 use super::{Base, Timeline, Window};
-use crate::{Repository, Result, Server, scan};
+use crate::{Error, Reason, Repository, Result, Server, scan};
 
 pub(super) struct Chores {
     pub server: Server,
@@ -15,13 +16,22 @@ pub(super) struct Chores {
     pub horizon: Timestamp,
 }
 
+pub(super) struct Findings {
+    pub windows: Vec<Window>,
+    /// A segment that a restore could not read.
+    pub damage: Option<Error>,
+}
+
 impl Chores {
-    pub fn run(&self, repository: &Repository) -> Result<Vec<Window>> {
+    pub fn run(&self, repository: &Repository) -> Result<Findings> {
         if repository.base(&self.timeline, self.base.0)?.is_none() {
             self.store_base(repository)?;
         }
         self.prune(repository)?;
-        repository.windows()
+        // Any other failure to merge costs nothing, and the next chores try again.
+        let is_damage = |error: &Error| matches!(error.reason, Reason::ChecksumDiffers | Reason::WrongKey);
+        let damage = repository.merge_segments(&self.timeline).err().filter(is_damage);
+        Ok(Findings { windows: repository.windows()?, damage })
     }
 
     fn store_base(&self, repository: &Repository) -> Result<()> {

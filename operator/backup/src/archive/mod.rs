@@ -6,6 +6,7 @@
 
 mod archiver;
 mod chores;
+mod segments;
 mod ship;
 mod timeline;
 

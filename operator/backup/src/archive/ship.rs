@@ -5,10 +5,10 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::Timeline;
-use crate::server::{Aof, Connection, File, Pinned};
+use super::segments::SEGMENT_BYTES;
+use crate::server::{Aof, Connection, File, Pinned, Standing};
 use crate::{Reason, Repository, Result};
 
-const SEGMENT_BYTES: u64 = 8 << 20;
 /// Short, since a silent server may have been replaced by one whose writes are not being archived.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -29,6 +29,10 @@ impl View {
             );
         }
         let opened_at = connection.time()?;
+        // Otherwise writes may be acknowledged elsewhere. The next round connects anew, to the new primary.
+        if connection.standing()? != Standing::Current {
+            return Err(Reason::ServerFailed.because("the server is not a primary that takes writes"));
+        }
         let mut pinned = Pinned::open(connection, "AOF")?;
         let aof = pinned.aof()?;
         let numbers: Vec<u64> = aof.increments.iter().map(|(number, _)| *number).collect();

@@ -1,12 +1,10 @@
 //! The stored form of a timeline, and reading it back.
 
-use std::io::{self, Write};
-
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::repository::{StoredFile, new_id};
-use crate::{Progress, Reason, Repository, Result};
+use crate::{Error, Reason, Repository, Result};
 
 const ARCHIVE: &str = "archive";
 const RECORD: &str = "timeline.json";
@@ -65,7 +63,7 @@ impl Timeline {
         format!("{}/{increment:010}", self.root())
     }
 
-    fn log_folder(&self, increment: u64) -> String {
+    pub(super) fn log_folder(&self, increment: u64) -> String {
         format!("{}/log", self.folder(increment))
     }
 
@@ -89,15 +87,33 @@ impl Repository {
         Ok(windows)
     }
 
-    /// Oldest first.
+    /// The ids of timelines whose record cannot be understood, oldest first, each with the cause.
+    pub fn unreadable_timelines(&self) -> Result<Vec<(String, Error)>> {
+        Ok(self
+            .timeline_records()?
+            .into_iter()
+            .filter_map(|(id, record)| Some((id, record.err()?)))
+            .collect())
+    }
+
+    /// Oldest first. An unreadable one is left out, so that it stops neither the archiver nor other restores.
     pub(crate) fn timelines(&self) -> Result<Vec<Timeline>> {
-        let mut timelines = Vec::new();
-        for id in self.store.folders(ARCHIVE)? {
-            let record = self.read_record::<Timeline>(&format!("{ARCHIVE}/{id}/{RECORD}"))?;
-            timelines.extend(record.map(|timeline| Timeline { id, ..timeline }));
-        }
+        let records = self.timeline_records()?.into_iter();
+        let mut timelines: Vec<_> =
+            records.filter_map(|(id, record)| Some(Timeline { id, ..record.ok()? })).collect();
         timelines.sort_by_key(|timeline| timeline.until);
         Ok(timelines)
+    }
+
+    fn timeline_records(&self) -> Result<Vec<(String, Result<Timeline>)>> {
+        let mut records = Vec::new();
+        for id in self.store.folders(ARCHIVE)? {
+            match self.read_record(&format!("{ARCHIVE}/{id}/{RECORD}")).transpose() {
+                Some(Err(error)) if error.reason != Reason::Damaged => return Err(error),
+                record => records.extend(record.map(|record| (id, record))),
+            }
+        }
+        Ok(records)
     }
 
     /// Oldest first.
@@ -107,9 +123,12 @@ impl Repository {
         increments.filter_map(|increment| self.base(timeline, increment).transpose()).collect()
     }
 
+    /// An unreadable record counts as absent: an earlier base leads past it, and the current one is stored again.
     pub(super) fn base(&self, timeline: &Timeline, increment: u64) -> Result<Option<Base>> {
-        let record = self.read_record::<Base>(&format!("{}/{BASE_RECORD}", timeline.folder(increment)))?;
-        Ok(record.map(|base| Base { increment, ..base }))
+        match self.read_record::<Base>(&format!("{}/{BASE_RECORD}", timeline.folder(increment))) {
+            Err(error) if error.reason == Reason::Damaged => Ok(None),
+            record => Ok(record?.map(|base| Base { increment, ..base })),
+        }
     }
 
     /// The size of an increment: final, or as far as it has been shipped.
@@ -120,42 +139,6 @@ impl Repository {
         let path = format!("{}/{END_RECORD}", timeline.folder(increment));
         let end = self.read_record::<End>(&path)?;
         Ok(end.ok_or_else(|| Reason::NotFound.because(format!("{path} is missing")))?.size_bytes)
-    }
-
-    /// Joins the segments that hold an increment's first `size_bytes`.
-    pub(crate) fn read_increment(
-        &self,
-        timeline: &Timeline,
-        increment: u64,
-        size_bytes: u64,
-        progress: &dyn Progress,
-        out: &mut dyn Write,
-    ) -> Result<()> {
-        let folder = timeline.log_folder(increment);
-        let mut position = 0;
-        for (offset, file) in self.segments(&folder)? {
-            if offset > position || position == size_bytes {
-                break;
-            }
-            // Segments overlap if two archivers ran side by side for a moment.
-            position += self.read_file(&folder, &file, progress, |plain| {
-                io::copy(&mut io::Read::take(&mut *plain, position - offset), &mut io::sink())?;
-                Ok(io::copy(&mut io::Read::take(plain, size_bytes - position), out)?)
-            })?;
-        }
-        if position < size_bytes {
-            return Err(
-                Reason::NotFound.because(format!("{folder}: the segment at offset {position} is missing"))
-            );
-        }
-        Ok(())
-    }
-
-    pub(super) fn append(&self, timeline: &mut Timeline, bytes: &[u8]) -> Result<()> {
-        let (folder, offset) = (timeline.log_folder(timeline.increment), timeline.size_bytes);
-        self.write_named_by_checksum(bytes, |sha256| format!("{folder}/{offset:016}-{sha256}.aof"))?;
-        timeline.size_bytes += bytes.len() as u64;
-        Ok(())
     }
 
     pub(super) fn end_increment(&self, timeline: &mut Timeline) -> Result<()> {
@@ -176,10 +159,7 @@ impl Repository {
     /// Removes what was shipped but never committed. After a power cut the server may have written other bytes
     /// at those offsets.
     pub(super) fn drop_uncommitted(&self, timeline: &Timeline) -> Result<()> {
-        let folder = timeline.log_folder(timeline.increment);
-        for (_, file) in self.segments(&folder)?.iter().filter(|(offset, _)| *offset >= timeline.size_bytes) {
-            self.store.delete(&format!("{folder}/{}", file.name))?;
-        }
+        self.drop_uncommitted_segments(timeline)?;
         let later =
             self.increments(timeline)?.into_iter().filter(|&increment| increment > timeline.increment);
         later.into_iter().try_for_each(|increment| self.store.delete_folder(&timeline.folder(increment)))
@@ -201,15 +181,5 @@ impl Repository {
 
     fn increments(&self, timeline: &Timeline) -> Result<Vec<u64>> {
         Ok(self.store.folders(&timeline.root())?.iter().filter_map(|name| name.parse().ok()).collect())
-    }
-
-    /// With their offsets, in order.
-    fn segments(&self, folder: &str) -> Result<Vec<(u64, StoredFile)>> {
-        let segments = self.store.files(folder)?.into_iter().filter_map(|entry| {
-            let (offset, sha256) = entry.name.split_once('.')?.0.split_once('-')?;
-            let (offset, sha256) = (offset.parse().ok()?, sha256.to_owned());
-            Some((offset, StoredFile { name: entry.name, size_bytes: entry.size_bytes, sha256 }))
-        });
-        Ok(segments.collect())
     }
 }

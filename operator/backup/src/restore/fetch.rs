@@ -82,8 +82,9 @@ fn files(store: &Store, path: &str, parts: &mut Parts<'_>) -> Result<()> {
             Ok(io::copy(&mut Reported(download, progress), out).map(drop)?)
         })
     };
-    let path = path.trim_matches('/');
-    let manifest_path = match if_found(store.download(path))?.map(|download| download.size_bytes) {
+    let path = if path == "." { "" } else { path.trim_start_matches("./").trim_matches('/') };
+    let file = if path.is_empty() { None } else { if_found(store.download(path))? };
+    let manifest_path = match file.map(|download| download.size_bytes) {
         Some(_) if scan::is_manifest(path) => path.to_owned(),
         Some(1..) => return add(path),
         // Some stores show a folder as an empty object.
@@ -98,16 +99,16 @@ fn files(store: &Store, path: &str, parts: &mut Parts<'_>) -> Result<()> {
 fn find_manifest(store: &Store, folder: &str) -> Result<String> {
     let mut names: Vec<String> = store.files(folder)?.into_iter().map(|entry| entry.name).collect();
     if names.is_empty() {
-        return Err(Reason::NotFound.because(format!("{folder} is missing or empty")));
+        return Err(Reason::NotFound.because(format!("'{folder}' in the store is missing or empty")));
     }
     names.retain(|name| scan::is_manifest(name) && !name.starts_with("temp-"));
     match &names[..] {
         [name] => Ok(format!("{folder}/{name}")),
         [] => Err(Reason::NotFound
-            .because(format!("{folder} has no manifest, so the order of its files is unknown"))),
+            .because(format!("'{folder}' in the store has no manifest: name a snapshot, an AOF file, or the folder that holds an AOF's parts"))),
         _ => {
             Err(Reason::InvalidSettings
-                .because(format!("{folder} has several manifests; name one of {names:?}")))
+                .because(format!("'{folder}' has several manifests; name one of {names:?}")))
         }
     }
 }
@@ -158,13 +159,25 @@ fn point_in_time(repository: &Repository, time: Timestamp, parts: &mut Parts<'_>
 }
 
 fn end_of_archive(repository: &Repository, parts: &mut Parts<'_>) -> Result<String> {
-    for timeline in repository.timelines()?.iter().rev() {
+    let timelines = repository.timelines()?;
+    require_newest_readable(repository, timelines.last())?;
+    for timeline in timelines.iter().rev() {
         if let Some(base) = repository.bases(timeline)?.last() {
             archived(repository, timeline, base, timeline.increment + 1, parts)?;
             return Ok(format!("the archive to its end, {}", timeline.until));
         }
+        let Timeline { id, until, .. } = timeline;
+        parts.warnings.push(format!("timeline {id} goes on to {until}, but has no base and was left out"));
     }
     Err(Reason::NotFound.because("the store has no archive"))
+}
+
+/// An older timeline must not pass for the newest because that one is unreadable.
+fn require_newest_readable(repository: &Repository, newest: Option<&Timeline>) -> Result<()> {
+    match repository.unreadable_timelines()?.pop() {
+        Some((id, cause)) if newest.is_none_or(|newest| id > newest.id) => Err(cause),
+        _ => Ok(()),
+    }
 }
 
 fn before_last_flush(
@@ -182,11 +195,18 @@ fn before_last_flush(
         }
     }
     if let Some(repository) = repository {
-        for timeline in repository.timelines()?.iter().rev() {
+        let timelines = repository.timelines()?;
+        require_newest_readable(repository, timelines.last())?;
+        for timeline in timelines.iter().rev() {
             let mut end = timeline.increment + 1;
             for base in repository.bases(timeline)?.iter().rev() {
                 archived(repository, timeline, base, std::mem::replace(&mut end, base.increment), parts)?;
                 if let Some(description) = cut_at_flush("the archive", parts)? {
+                    if Some(timeline) != timelines.last() {
+                        let gap =
+                            format!("a later flush may lie in the archive's gap after {}", timeline.until);
+                        parts.warnings.push(gap);
+                    }
                     return Ok(description);
                 }
             }

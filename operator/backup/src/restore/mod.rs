@@ -119,8 +119,7 @@ impl Target {
                 fs::rename(work.join(STAGED_RDB), self.dir.join(&self.dbfilename))?;
                 sync(&self.dir)?;
             }
-            File::create(work.join(DONE))?;
-            sync(&work)
+            self.mark_done()
         };
         swap().map_err(|error| {
             Error::from(error).at(format!("replacing the files in {}", self.dir.display()))
@@ -128,11 +127,14 @@ impl Target {
         Ok(staged)
     }
 
-    /// For a replica of the restored server: sets its data aside, so that it cannot pass for newer.
+    /// For a replica of the restored server: sets its data aside, so that it cannot pass for newer. It also
+    /// remembers the name, since it may be the primary when the same restore is asked for again.
     pub fn empty(&self) -> Result<()> {
         self.check_names()?;
         let _lock = self.lock()?;
-        self.set_aside().map_err(|error| Error::from(error).at(self.dir.display()))
+        self.set_aside()
+            .and_then(|()| self.mark_done())
+            .map_err(|error| Error::from(error).at(self.dir.display()))
     }
 
     /// Fails if a pcache-server is using the directory, and keeps one from starting while the result is held.
@@ -209,6 +211,11 @@ impl Target {
         }
         sync(&previous)?;
         sync(&self.dir)
+    }
+
+    fn mark_done(&self) -> std::io::Result<()> {
+        File::create(self.work().join(DONE))?;
+        sync(&self.work())
     }
 
     fn check_names(&self) -> Result<()> {

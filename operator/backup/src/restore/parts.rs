@@ -96,6 +96,9 @@ impl<'a> Parts<'a> {
         if let Some((source, damage)) = &self.torn {
             return Err(Reason::Damaged.because(format!("{source} is not the last part, yet {damage}")));
         }
+        if size_bytes == 0 && source.ends_with(".rdb") {
+            return Err(Reason::Damaged.because(format!("{source} is empty")));
+        }
         self.need_room(size_bytes)?;
         let (part, path) = (self.count, self.path(self.count));
         self.progress.begin(&format!("fetching {source}"), Some(size_bytes));
@@ -128,6 +131,10 @@ impl<'a> Parts<'a> {
     /// Writes the manifest. A torn tail is dropped, as a server would at its start.
     pub fn finish(&mut self) -> Result<()> {
         if let Some((source, damage)) = self.torn.take() {
+            // Such as a snapshot that a crash has left as zeros.
+            if self.count == 1 && damage.intact_bytes == 0 {
+                return Err(Reason::Damaged.because(format!("nothing in {source} can be read: {damage}")));
+            }
             self.truncate_last(damage.intact_bytes)?;
             self.warnings.push(format!("the torn end of {source} was left out: {damage}"));
         }

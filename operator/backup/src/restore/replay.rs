@@ -5,10 +5,12 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::net::TcpListener;
 use std::os::unix::fs::OpenOptionsExt;
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
+
+use rustix::process::{Signal, set_parent_process_death_signal};
 
 use super::parts::Parts;
 use crate::server::Connection;
@@ -83,7 +85,7 @@ impl Scratch {
             1 => replay.program.clone(),
             _ => std::path::absolute(&replay.program)?,
         };
-        let process = Command::new(&program)
+        let process = ending_with_us(&program)
             .arg(CONFIG)
             .current_dir(dir)
             .stdin(Stdio::null())
@@ -112,7 +114,7 @@ impl Scratch {
     }
 
     fn failure(&self, signal: Option<i32>) -> Error {
-        if signal == Some(rustix::process::Signal::KILL.as_raw()) {
+        if signal == Some(Signal::KILL.as_raw()) {
             return Reason::DoesNotFit
                 .because("the scratch server was killed while loading: it ran out of memory");
         }
@@ -133,4 +135,13 @@ impl Drop for Scratch {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
+}
+
+/// A restore that is killed must not leave a server behind, holding all the data in memory.
+#[allow(unsafe_code, reason = "only the child can ask for this signal")]
+fn ending_with_us(program: &Path) -> Command {
+    let mut command = Command::new(program);
+    // SAFETY: between fork and exec, this makes one system call and neither allocates nor locks.
+    unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+    command
 }

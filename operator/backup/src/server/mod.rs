@@ -1,17 +1,19 @@
 //! A blocking client for the few commands that get data out of a server.
 
 mod pinned;
+mod standing;
 mod stream;
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use pcache_protocol::{Frame, FrameError, encode_request};
 
 pub(crate) use pinned::{Aof, File, Pinned};
+pub(crate) use standing::Standing;
 pub(crate) use stream::SnapshotStream;
 
 use crate::{Error, Reason, Result};
@@ -86,6 +88,15 @@ impl Server {
             reply.map_err(|refusal| failed(format!("{place} refused the password: {refusal}")))?;
         }
         Ok(connection)
+    }
+
+    /// The default owner of its backups. Every machine has the same loopback address, so that gives way to the
+    /// machine's name.
+    pub fn identity(&self) -> String {
+        let is_local = self.host == "localhost" || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let machine = rustix::system::uname();
+        let host = if is_local { machine.nodename().to_string_lossy() } else { self.host.as_str().into() };
+        format!("{host}:{}", self.port)
     }
 
     /// Whether this replica reaches, within a few seconds, the place where `primary` is now.

@@ -44,16 +44,32 @@ fn invalid(message: impl std::fmt::Display) -> Error {
 }
 
 impl Location {
-    pub(super) fn folder(&self) -> Option<PathBuf> {
-        match self.url.split_once("://") {
-            None => Some(self.url.as_str().into()),
-            Some(("file", path)) => Some(path.into()),
-            Some(_) => None,
+    /// `None` for a bucket. A bucket's mistyped address must not become a folder on this machine, where backups
+    /// would succeed.
+    pub(super) fn folder(&self) -> Result<Option<PathBuf>> {
+        let path = match self.url.split_once("://") {
+            None => &self.url,
+            Some(("file", path)) => path,
+            Some(_) => return Ok(None),
+        };
+        let has_scheme = path.split('/').next().is_some_and(|first| first.contains(':'));
+        if path.is_empty() || has_scheme {
+            return Err(self.unknown_form());
         }
+        if self.endpoint.is_some() {
+            return Err(invalid(format!(
+                "'{path}' is a folder: with an endpoint, begin it with s3://, gs:// or az://"
+            )));
+        }
+        Ok(Some(path.into()))
+    }
+
+    fn unknown_form(&self) -> Error {
+        invalid(format!("'{}': give a folder, or an s3://, gs:// or az:// address", self.url))
     }
 
     pub(super) fn client(&self) -> Result<Box<dyn ObjectStore>> {
-        if let Some(folder) = self.folder() {
+        if let Some(folder) = self.folder()? {
             if !folder.is_dir() {
                 return Err(Reason::NotFound.because(format!("there is no folder {}", folder.display())));
             }
@@ -71,7 +87,7 @@ impl Location {
             "s3" => self.s3(bucket),
             "gs" => self.gcs(bucket),
             "az" => self.azure(bucket),
-            _ => Err(invalid(format!("{}: give a folder, or an s3://, gs:// or az:// address", self.url))),
+            _ => Err(self.unknown_form()),
         };
         Ok(Box::new(PrefixStore::new(client?, prefix)))
     }

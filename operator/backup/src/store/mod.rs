@@ -43,11 +43,11 @@ pub(crate) fn if_found<T>(outcome: Result<T>) -> Result<Option<T>> {
 impl Store {
     pub fn open(location: &Location) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-        Ok(Self { client: location.client()?, folder: location.folder(), runtime })
+        Ok(Self { client: location.client()?, folder: location.folder()?, runtime })
     }
 
     pub fn create(location: &Location) -> Result<Self> {
-        if let Some(folder) = location.folder() {
+        if let Some(folder) = location.folder()? {
             let failed = |error| format!("cannot create {}: {error}", folder.display());
             std::fs::create_dir_all(&folder).map_err(|error| Reason::StoreFailed.because(failed(error)))?;
         }

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::support::*;
 
-struct Archiver {
+pub struct Archiver {
     process: Child,
     status_port: u16,
 }
@@ -26,7 +26,7 @@ impl Archiver {
     }
 
     /// Returns once the present can be restored.
-    fn start(store: &Store, server: &Server, flags: &[&str]) -> Self {
+    pub fn start(store: &Store, server: &Server, flags: &[&str]) -> Self {
         let archiver = Self::spawn(store, server, flags);
         archiver.wait_until_current();
         archiver
@@ -60,14 +60,14 @@ impl Drop for Archiver {
 }
 
 /// A second in which the server held exactly this.
-struct Moment {
-    second: Timestamp,
+pub struct Moment {
+    pub second: Timestamp,
     contents: Contents,
 }
 
 impl Moment {
     /// Writes a key, and lets the second end.
-    fn after_writing(server: &Server, key: &str) -> Self {
+    pub fn after_writing(server: &Server, key: &str) -> Self {
         server.client().check(&format!("SET {key} yes => +OK"));
         let second = Timestamp::from_second(Timestamp::now().as_second()).unwrap();
         wait_until("the second is over", || Timestamp::now().as_second() > second.as_second());
@@ -78,7 +78,7 @@ impl Moment {
         format!("--time={}", self.second)
     }
 
-    fn wait_until_archived(&self, store: &Store) {
+    pub fn wait_until_archived(&self, store: &Store) {
         let covers = |window: &Value| {
             let time = |end: &str| window[end].as_str().unwrap().parse::<Timestamp>().unwrap();
             (time("from")..=time("until")).contains(&self.second)
@@ -225,6 +225,30 @@ fn a_store_that_is_down_costs_the_server_no_disk_and_is_caught_up_afterwards() {
     archiver.wait_until_current();
     assert_eq!(windows(&store).len(), 1);
     during.assert_restores(&store);
+}
+
+#[test]
+fn an_unreadable_timeline_stops_nothing_but_the_restores_that_need_it() {
+    let (store, server) = (Store::folder(), filled_server(WITH_AOF, 10));
+    let archiver = Archiver::start(&store, &server, &[]);
+    let before = Moment::after_writing(&server, "before");
+    before.wait_until_archived(&store);
+    drop(archiver);
+    let unreadable = store.path("archive/29990101T000000Z-000000");
+    fs::create_dir(&unreadable).unwrap();
+    fs::write(unreadable.join("timeline.json"), "{").unwrap();
+
+    assert_eq!(windows(&store).len(), 1);
+    assert_fails(store.restore(&new_server(&[]), &["--end-of-archive"]), "Damaged", "timeline.json");
+    let _archiver = Archiver::start(&store, &server, &[]);
+    before.assert_restores(&store);
+}
+
+#[test]
+fn no_window_is_claimed_while_another_server_may_be_taking_the_writes() {
+    let (store, server) = (Store::folder(), primary_without_quorum());
+    Archiver::spawn(&store, &server, &[]).wait_for_problem("not a primary that takes writes");
+    assert!(windows(&store).is_empty());
 }
 
 #[test]

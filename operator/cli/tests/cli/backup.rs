@@ -82,6 +82,29 @@ fn a_server_whose_disk_has_failed_is_backed_up_with_a_warning() {
 }
 
 #[test]
+fn a_server_whose_disk_stalls_is_backed_up_without_a_save() {
+    let (store, server) = (Store::folder(), filled_server(RDB_ONLY, 100));
+    // Opening this never returns.
+    assert!(Command::new("mkfifo").arg(server.file("dump.rdb")).status().unwrap().success());
+
+    let backup = store.back_up(server.port, &[]).unwrap();
+
+    assert!(backup["warnings"].to_string().contains("its disk stalls"), "{backup}");
+    assert_eq!(store.restored(&["--latest"]), contents(&server));
+}
+
+#[test]
+fn an_aof_that_the_server_cannot_write_is_left_out() {
+    let (store, server) = (Store::folder(), filled_server(WITH_AOF, 10));
+    let relay = Relay::start(Ipv4Addr::LOCALHOST, server.port);
+    relay.set(Fault::Alter("aof_last_write_status:ok\r", "aof_last_write_status:err"));
+
+    let backup = store.back_up(relay.address.port(), &[]).unwrap();
+
+    assert!(backup["aof"] == false && backup["warnings"].to_string().contains("lacks writes"), "{backup}");
+}
+
+#[test]
 fn an_aof_that_is_damaged_on_the_servers_disk_is_left_out_with_a_warning() {
     let (store, server) = (Store::folder(), filled_server(WITH_AOF, 100));
     rewrite(&mut server.client());
@@ -140,6 +163,22 @@ fn a_replica_is_copied_only_while_it_is_up_to_date() {
 }
 
 #[test]
+fn a_replica_without_a_primary_does_not_pass_for_the_cache() {
+    let (store, server) = (Store::folder(), filled_server(WITH_AOF, 10));
+    server.client().check(&format!("REPLICAOF 127.0.0.1 {} => +OK", free_port()));
+
+    assert_fails(store.back_up(server.port, &[]), "ServerFailed", "not following a primary");
+    assert!(store.ids().is_empty());
+}
+
+#[test]
+fn a_primary_without_quorum_is_backed_up_with_a_warning() {
+    let (store, server) = (Store::folder(), primary_without_quorum());
+    let backup = store.back_up(server.port, &["--rdb-only"]).unwrap();
+    assert!(backup["warnings"].to_string().contains("no quorum"), "{backup}");
+}
+
+#[test]
 fn a_copy_with_other_keys_than_the_server_counted_is_refused() {
     let (store, server) = (Store::folder(), filled_server(RDB_ONLY, 100));
     let relay = Relay::start(Ipv4Addr::LOCALHOST, server.port);
@@ -171,6 +210,31 @@ fn retention_spares_other_owners_and_follows_only_a_success() {
     assert_eq!(third["pruned"], json!([first]));
     assert_eq!(store.ids(), [third["id"].clone(), second, theirs]);
     assert_eq!(entries(store.path("backups")).len(), 3);
+}
+
+#[test]
+fn backups_of_an_emptied_cache_never_push_out_the_last_of_its_data() {
+    let (store, server) = (Store::folder(), filled_server(RDB_ONLY, 10));
+    let before = contents(&server);
+    let back_up = |flags: &[&str]| store.back_up(server.port, flags).unwrap()["id"].clone();
+    let [_, second, last_with_keys] = [(); 3].map(|()| back_up(&[]));
+    server.client().check("FLUSHALL => +OK");
+
+    let empty = back_up(&["--keep-last=1", "--prune-at-most=1"]);
+    assert_eq!(store.ids(), [empty, last_with_keys.clone(), second]);
+    let empty = back_up(&["--keep-last=1"]);
+    assert_eq!(store.ids(), [empty, last_with_keys.clone()]);
+    assert_eq!(store.restored(&["--backup", last_with_keys.as_str().unwrap()]), before);
+}
+
+#[test]
+fn servers_on_loopback_of_different_machines_have_different_owners() {
+    let (store, server) = (Store::folder(), filled_server(RDB_ONLY, 1));
+    let machine = fs::read_to_string("/proc/sys/kernel/hostname").unwrap();
+    assert_eq!(
+        store.back_up(server.port, &[]).unwrap()["owner"],
+        format!("{}:{}", machine.trim(), server.port)
+    );
 }
 
 #[test]

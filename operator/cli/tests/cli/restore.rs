@@ -1,6 +1,7 @@
 use std::fs;
+use std::process::{Command, Stdio};
 
-use pcache_testkit::Server;
+use pcache_testkit::{Server, wait_until};
 
 use crate::support::*;
 
@@ -93,6 +94,7 @@ fn a_replicas_directory_can_be_emptied_without_losing_its_files() {
 
     empty().unwrap();
 
+    assert_fails(Store::folder().restore(&server, &["--latest", "--name=r"]), "AlreadyRestored", "");
     server.start();
     assert!(contents(&server).0.is_empty());
     assert_eq!(Store::at(&dir).restored(&["--files=restore-r/previous/appendonlydir"]), before);
@@ -151,9 +153,10 @@ fn the_files_of_redis_and_valkey_restore() {
         let store = Store::folder();
         copy_folder(&source.dir(), &store.path(""));
 
-        for path in ["dump.rdb", "appendonlydir", "appendonlydir/appendonly.aof.manifest"] {
+        for path in ["./dump.rdb", "appendonlydir", "appendonlydir/appendonly.aof.manifest"] {
             assert_eq!(store.restored(&["--files", path]), contents(&source), "{path}");
         }
+        assert_eq!(Store::at(&store.path("appendonlydir")).restored(&["--files=."]), contents(&source));
         fs::remove_file(store.path("appendonlydir/appendonly.aof.manifest")).unwrap();
         assert_fails(
             store.restore(&new_server(&[]), &["--files=appendonlydir"]),
@@ -177,6 +180,34 @@ fn a_torn_end_is_left_out_with_a_warning_and_anything_worse_is_refused() {
     assert_fails(restore(format!("{set}garbage{set}")), "Damaged", "offset 27");
     assert_fails(restore(format!("{set}*1\r\n$8\r\nJSON.SET\r\n")), "LoadFailed", "JSON.SET");
     assert_fails(restore(String::new()), "NotFound", "missing or empty");
+    assert_fails(restore("\0".repeat(4096)), "Damaged", "nothing in old.aof can be read");
+
+    fs::write(store.path("base.rdb"), "").unwrap();
+    fs::write(store.path("old.aof"), set).unwrap();
+    fs::write(store.path("a.manifest"), "file base.rdb seq 1 type b\nfile old.aof seq 1 type i\n").unwrap();
+    assert_fails(store.restore(&new_server(&[]), &["--files=a.manifest"]), "Damaged", "base.rdb is empty");
+}
+
+#[test]
+fn a_restore_that_is_killed_takes_its_scratch_server_with_it() {
+    let (store, server, ..) = backed_up_and_changed();
+    // A server that never finishes loading.
+    let (program, pid_file) = (store.path("slow-server"), store.path("pid"));
+    let script =
+        format!("printf '#!/bin/sh\\necho $$ >{}\\nexec sleep 300' >$0; chmod +x $0", pid_file.display());
+    assert!(Command::new("sh").args(["-c", &script]).arg(&program).status().unwrap().success());
+    let mut command = store.command("restore", "--from");
+    command.args(["--latest", "--stage-only", "--name=r", "--dir"]).arg(server.dir());
+    let mut restore = command.arg("--server-program").arg(program).stderr(Stdio::null()).spawn().unwrap();
+    let pid = || fs::read_to_string(&pid_file).unwrap_or_default();
+    wait_until("the scratch server runs", || pid().ends_with('\n'));
+
+    restore.kill().unwrap();
+    restore.wait().unwrap();
+
+    wait_until("it has ended", || {
+        fs::read(format!("/proc/{}/cmdline", pid().trim())).unwrap_or_default().is_empty()
+    });
 }
 
 #[test]

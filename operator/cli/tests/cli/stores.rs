@@ -77,6 +77,8 @@ fn s3_is_reached_through_a_private_ca_and_listed_beyond_the_first_page() {
 fn a_mistaken_address_is_refused_before_anything_is_sent() {
     for (url, endpoint, cause) in [
         ("ftp://host/path", "http://127.0.0.1:1", "s3://, gs:// or az://"),
+        ("s3:/backups/carts", "http://127.0.0.1:1", "give a folder, or"),
+        ("backups/carts", "http://127.0.0.1:1", "is a folder"),
         ("s3:///path", "http://127.0.0.1:1", "not the name of a bucket"),
         ("s3://backups/../other", "http://127.0.0.1:1", ".."),
         ("s3://backups", "127.0.0.1:1", "https://HOST"),

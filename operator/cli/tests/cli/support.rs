@@ -26,6 +26,15 @@ pub fn filled_server(settings: &[&str], keys: u32) -> Server {
     server
 }
 
+/// An instance of a replicated cache that was told to lead, and that no replica follows.
+pub fn primary_without_quorum() -> Server {
+    let mut server = new_server(&[WITH_AOF, &["--fence-cache", "carts"]].concat());
+    server.start();
+    let run_id = server.client().info()["run_id"].clone();
+    server.client().check(&format!("PCACHE.FENCE PROMOTE {run_id} 1 1 ASYNC => +OK"));
+    server
+}
+
 pub fn fill(client: &mut Client, keys: u32) {
     client.pipeline((0..keys).map(|n| ["SET".into(), format!("key:{n}"), format!("value-{n}")]));
     client.check(
