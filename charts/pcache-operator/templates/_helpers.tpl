@@ -31,6 +31,10 @@ rules:
   - apiGroups: [pcache.dev]
     resources: [cachebackups, cacherestores]
     verbs: [get, list, watch, create, delete]
+  # For the finalizer that a restore holds while it replaces files.
+  - apiGroups: [pcache.dev]
+    resources: [cacherestores]
+    verbs: [patch]
   - apiGroups: [pcache.dev]
     resources: [persistentcaches/status, cachebackups/status, cacherestores/status]
     verbs: [patch]

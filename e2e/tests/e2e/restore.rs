@@ -170,6 +170,31 @@ fn a_restore_resumes_after_the_operator_dies_and_runs_only_once() {
 }
 
 #[test]
+fn a_restore_that_is_deleted_while_swapping_is_finished_first() {
+    let namespace = Namespace::new("restore-deleted");
+    let cache =
+        Cache::create(&namespace, "carts", small(json!({"backup": {"destination": on_volume(&namespace)}})));
+    write_keys(&mut cache.client().connection, 0..1000);
+    assert_completed(&back_up(&namespace, "carts", "wanted"));
+    write_keys(&mut cache.client().connection, 1000..2000);
+    // Room for the Job that stages, and none for the one that swaps.
+    namespace.kubectl(&["create", "quota", "one-job", "--hard=count/jobs.batch=1"]);
+    namespace.wait_for("quota/one-job", "to be unused", |quota| {
+        quota["status"]["used"]["count/jobs.batch"] == "0"
+    });
+    create(&namespace, "CacheRestore", "undo", json!({"cacheName": "carts", "source": {"latest": true}}));
+    namespace.wait_for("cacherestore/undo", "to be swapping", |restore| {
+        restore["metadata"]["finalizers"].is_array()
+    });
+
+    namespace.kubectl(&["delete", "cacherestore/undo", "--wait=false"]);
+    namespace.delete("quota/one-job");
+
+    wait_gone(&namespace, "cacherestore/undo");
+    assert_only_keys(&cache, 1000);
+}
+
+#[test]
 fn data_that_does_not_fit_is_refused_until_the_limit_is_raised() {
     let namespace = Namespace::new("too-big");
     let destination = on_volume(&namespace);

@@ -39,10 +39,14 @@ pub fn deployment(
     let cache_name = cache.name_any();
     let mut pod = ToolPod::new(cache, COMPONENT);
     pod.copy_from(&names::service(&cache_name, Role::Primary), &spec.destination)
-        .prefer_server_node()
         .flag("keep", format!("{}h", spec.retention.archive_hours))
         .flag("status-port", STATUS_PORT)
         .own_address("status-bind");
+    if cache.spec.instances > 1 && spec.destination.volume.is_none() {
+        pod.outlive_primary_node();
+    } else {
+        pod.prefer_server_node();
+    }
     // It waits for the server's first start, so that it is placed beside it.
     let replicas = i32::from(!cache.spec.hibernate && !cache.awaits_bootstrap());
     let wanted = json!({

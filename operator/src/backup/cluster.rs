@@ -17,6 +17,12 @@ use crate::error::{Error, timely};
 
 /// Not the main controller's, so that each keeps its own fields of a cache's status.
 const FIELD_MANAGER: &str = "pcache-backup";
+/// On a resource whose work must not be left half done.
+pub const FINALIZER: &str = "pcache.dev/finish";
+
+pub fn has_finalizer(object: &impl ResourceExt) -> bool {
+    object.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
+}
 
 pub struct Cluster {
     pub context: Arc<Context>,
@@ -106,6 +112,16 @@ impl Cluster {
         timely(self.api::<K>().patch_status(&object.name_any(), &params, &Patch::Merge(patch)))
             .await
             .map(drop)
+    }
+
+    /// Adds or removes [`FINALIZER`], on the same condition.
+    pub async fn set_finalizer<K: Object>(&self, object: &K, is_wanted: bool) -> Result<(), Error> {
+        let others = object.finalizers().iter().map(String::as_str).filter(|&name| name != FINALIZER);
+        let finalizers: Vec<_> = others.chain(is_wanted.then_some(FINALIZER)).collect();
+        let patch =
+            json!({"metadata": {"resourceVersion": object.resource_version(), "finalizers": finalizers}});
+        let params = PatchParams::apply(FIELD_MANAGER);
+        timely(self.api::<K>().patch(&object.name_any(), &params, &Patch::Merge(patch))).await.map(drop)
     }
 
     fn api<K: Object>(&self) -> Api<K> {

@@ -35,7 +35,7 @@ pub use schedule::Schedule;
 use crate::Error;
 use crate::cache::{Object, mirror};
 use crate::context::{Context, Scope};
-use cluster::Cluster;
+use cluster::{Cluster, has_finalizer};
 
 /// How often something that no watch reports is looked at again.
 const POLL: Duration = Duration::from_secs(3);
@@ -86,7 +86,7 @@ async fn drive<K, F>(
         let cluster = Cluster::new(context.clone(), scope.clone(), object.namespace().unwrap_or_default());
         let work = async move {
             match cluster.get::<K>(&object.name_any()).await? {
-                Some(object) if object.meta().deletion_timestamp.is_none() => {
+                Some(object) if object.meta().deletion_timestamp.is_none() || has_finalizer(&object) => {
                     reconcile(object, cluster).await
                 }
                 _ => Ok(Action::await_change()),

@@ -13,6 +13,8 @@ const STORE_DIR: &str = "/store";
 const SECRETS_DIR: &str = "/etc/pcache";
 /// What `pcache` needs besides the data that it may have to hold: a test load, or one huge command.
 const OVERHEAD_BYTES: u64 = 192 << 20;
+/// Instead of Kubernetes' five minutes on a node that has stopped answering.
+const LOST_NODE_SECONDS: u32 = 15;
 
 pub struct ToolPod<'a> {
     cache: &'a PersistentCache,
@@ -23,6 +25,7 @@ pub struct ToolPod<'a> {
     volumes: Vec<Value>,
     service_account: Option<String>,
     affinity: Value,
+    tolerations: Vec<Value>,
 }
 
 /// Kubernetes expands `$(NAME)` in arguments and variables. A user's text must stay text.
@@ -46,6 +49,7 @@ impl<'a> ToolPod<'a> {
             volumes: Vec::new(),
             service_account: None,
             affinity: Value::Null,
+            tolerations: cache.spec.pod.tolerations.iter().map(|toleration| json!(toleration)).collect(),
         }
     }
 
@@ -118,10 +122,18 @@ impl<'a> ToolPod<'a> {
     /// Keeps the copy off the network, and a new store volume where a restore can mount it beside the cache's.
     pub fn prefer_server_node(&mut self) -> &mut Self {
         let servers = names::selector(&self.cache.name_any(), names::SERVER_COMPONENT);
-        self.affinity = json!({"podAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [{
-            "weight": 100,
-            "podAffinityTerm": {"topologyKey": "kubernetes.io/hostname", "labelSelector": {"matchLabels": servers}},
-        }]}});
+        self.affinity = json!({"podAffinity": node_preference(&servers)});
+        self
+    }
+
+    /// For a pod that must go on after a failover: it keeps off the primary's node, and soon leaves a lost one.
+    pub fn outlive_primary_node(&mut self) -> &mut Self {
+        let mut primary = names::selector(&self.cache.name_any(), names::SERVER_COMPONENT);
+        primary.insert(names::ROLE_LABEL.into(), names::Role::Primary.label().into());
+        self.affinity = json!({"podAntiAffinity": node_preference(&primary)});
+        self.tolerations.extend(["node.kubernetes.io/not-ready", "node.kubernetes.io/unreachable"].map(|key| {
+            json!({"key": key, "operator": "Exists", "effect": "NoExecute", "tolerationSeconds": LOST_NODE_SECONDS})
+        }));
         self
     }
 
@@ -139,7 +151,7 @@ impl<'a> ToolPod<'a> {
                 "enableServiceLinks": false,
                 "securityContext": restricted::pod(),
                 "nodeSelector": options.node_selector,
-                "tolerations": options.tolerations,
+                "tolerations": self.tolerations,
                 "imagePullSecrets": options.image_pull_secrets,
                 "affinity": self.affinity,
                 "volumes": self.volumes,
@@ -218,6 +230,13 @@ impl<'a> ToolPod<'a> {
             .push(json!({"name": flag, "mountPath": format!("{SECRETS_DIR}/{flag}"), "readOnly": true}));
         self.flag(flag, format!("{SECRETS_DIR}/{flag}/{key}"))
     }
+}
+
+fn node_preference(pods: &BTreeMap<String, String>) -> Value {
+    json!({"preferredDuringSchedulingIgnoredDuringExecution": [{
+        "weight": 100,
+        "podAffinityTerm": {"topologyKey": "kubernetes.io/hostname", "labelSelector": {"matchLabels": pods}},
+    }]})
 }
 
 fn node_term(node: &str) -> Value {

@@ -7,7 +7,9 @@ use kube::ResourceExt;
 use kube::runtime::controller::Action;
 use pcache_api::conditions::{self, AVAILABLE};
 use pcache_api::names::Role;
-use pcache_api::{BackupSpec, CacheBackup, CacheBackupStatus, PersistentCache, Phase, StoredBackup, names};
+use pcache_api::{
+    BackupSpec, CacheBackup, CacheBackupStatus, CacheRestore, PersistentCache, Phase, StoredBackup, names,
+};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -24,14 +26,17 @@ use crate::cache::digest;
 const NODE_LABEL: &str = "pcache.dev/server-node";
 /// A Job that has not started by then no longer keeps other backups off its node.
 const TURN: SignedDuration = SignedDuration::from_secs(60);
+/// As many ids as surely fit the Job's report. The resource of one that is cut from it would stay `Completed`.
+const MAX_PRUNED: usize = 40;
 
 #[derive(Debug, Default)]
 pub struct Observed {
     pub job: Option<ObservedJob>,
-    /// These three are read only while there is no Job.
+    /// These are read only while there is no Job.
     pub cache: Option<PersistentCache>,
     pub servers: Vec<Pod>,
     pub jobs_of_node: Vec<Job>,
+    pub restores: Vec<CacheRestore>,
 }
 
 impl Observed {
@@ -43,11 +48,15 @@ impl Observed {
     /// The Job itself checks that it is up to date.
     fn replica(&self) -> Option<&Pod> {
         self.servers.iter().find(|pod| {
-            let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
             pod.labels().get(names::ROLE_LABEL).is_some_and(|role| role == Role::Replica.label())
-                && conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+                && is_ready(pod)
         })
     }
+}
+
+fn is_ready(pod: &Pod) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
 }
 
 #[derive(Debug, Deserialize)]
@@ -91,6 +100,7 @@ async fn observe_cache(
 ) -> Result<(), Error> {
     observed.cache = cluster.get(&backup.spec.cache_name).await?;
     observed.servers = cluster.labelled(&backup.spec.cache_name, names::SERVER_COMPONENT).await?;
+    observed.restores = cluster.of_cache(&backup.spec.cache_name).await?;
     if let Some(forking) = observed.replica().or(observed.primary()) {
         let selector = format!("{NODE_LABEL}={}", node_digest(forking));
         observed.jobs_of_node = cluster.jobs_everywhere(&selector).await?;
@@ -134,8 +144,12 @@ fn admit(backup: &CacheBackup, observed: &Observed, image: &str, now: Timestamp)
     let spec = cache.spec.backup.as_ref();
     let spec =
         spec.ok_or_else(|| waiting("NoDestination", format!("give {name} a spec.backup.destination")))?;
-    // Available, not Ready: a cache whose disk is failing is the one that most needs its backup.
-    let primary = observed.primary().filter(|_| conditions::is_true(cache.conditions(), AVAILABLE));
+    // Not the cache's Ready: one whose disk is failing, or whose replicas are gone, most needs its backup.
+    let still_leads =
+        |pod| is_ready(pod) && cache.replication().is_some_and(|record| record.election.is_none());
+    let primary = observed
+        .primary()
+        .filter(|&pod| conditions::is_true(cache.conditions(), AVAILABLE) || still_leads(pod));
     let primary = primary.ok_or_else(|| waiting("CacheUnavailable", format!("{name} is not serving")))?;
     let is_active = |job: &Job| {
         let is_running = job.status.as_ref().is_some_and(|status| status.ready > Some(0));
@@ -144,18 +158,21 @@ fn admit(backup: &CacheBackup, observed: &Observed, image: &str, now: Timestamp)
     if observed.jobs_of_node.iter().any(is_active) {
         return Err(State::new(Phase::Pending, "Queued", "another backup is running on the server's node"));
     }
-    Ok(manifest(backup, cache, spec, (primary, observed.replica()), image))
+    Ok(manifest(backup, cache, spec, primary, observed, image))
 }
 
 fn manifest(
     backup: &CacheBackup,
     cache: &PersistentCache,
     spec: &BackupSpec,
-    (primary, replica): (&Pod, Option<&Pod>),
+    primary: &Pod,
+    observed: &Observed,
     image: &str,
 ) -> Job {
     let host = |pod: &Pod| format!("{}.{}", pod.name_any(), names::pods_service(&cache.name_any()));
-    let keep = &spec.retention;
+    let (keep, replica) = (&spec.retention, observed.replica());
+    // The oldest backup may be the very one that is being restored.
+    let is_restoring = observed.restores.iter().any(|restore| !restore.phase().has_ended());
     let mut pod = ToolPod::new(cache, "backup");
     pod.copy_from(&host(primary), &spec.destination)
         .option("replica", replica.map(host))
@@ -166,7 +183,8 @@ fn manifest(
         .flag("keep-hourly", keep.hourly)
         .flag("keep-daily", keep.daily)
         .flag("keep-weekly", keep.weekly)
-        .flag("keep-monthly", keep.monthly);
+        .flag("keep-monthly", keep.monthly)
+        .flag("prune-at-most", if is_restoring { 0 } else { MAX_PRUNED });
     let mut job = job::manifest(&job_name(backup), backup, &mut pod, image);
     job.labels_mut().insert(NODE_LABEL.to_owned(), node_digest(replica.unwrap_or(primary)));
     job

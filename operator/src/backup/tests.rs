@@ -128,6 +128,39 @@ mod taking {
     }
 
     #[test]
+    fn a_primary_without_quorum_is_backed_up_but_not_during_an_election() {
+        let reason = |election| {
+            let record = json!({
+                "epoch": 1, "primary": 0, "runId": "", "mode": "Sync", "quorum": 1, "members": [0, 1],
+                "settling": false, "election": election,
+            });
+            let status = json!({"primary": "carts-0", "replication": record});
+            let cache =
+                PersistentCache { status: serde_json::from_value(status).unwrap(), ..cache(json!({})) };
+            let primary =
+                object("carts-0", Value::Null, json!({"conditions": [condition("Ready", "True", "")]}));
+            outcome(&take::Observed { servers: vec![primary], ..serving(cache) }, 0).1
+        };
+        assert_eq!(reason(Value::Null), "Starting");
+        assert_eq!(
+            reason(json!({"since": CREATED, "previousEpoch": 1, "witnesses": []})),
+            "CacheUnavailable"
+        );
+    }
+
+    #[test]
+    fn nothing_is_pruned_while_a_restore_may_be_reading_it() {
+        let prunes = |phase| {
+            let spec = json!({"cacheName": "carts", "source": {"backup": "oldest"}});
+            let restores = vec![object("undo", spec, json!({"phase": phase}))];
+            let observed = take::Observed { restores, ..serving(cache(json!({}))) };
+            let job = take::plan(&backup("manual", "Pending"), &observed, IMAGE, after(0)).create.unwrap();
+            !args(&job).contains(&"--prune-at-most=0".to_owned())
+        };
+        assert_eq!(["Pending", "Running", "Completed", "Failed"].map(prunes), [false, false, true, true]);
+    }
+
+    #[test]
     fn a_users_text_reaches_the_job_as_text() {
         let s3 = json!({"bucket": "b", "secretName": "s3"});
         let cache =
@@ -167,6 +200,17 @@ mod scheduling {
         assert_eq!(created(&hourly, vec![backup("manual", "Running")], 70), [""; 0]);
         assert_eq!(created(&hourly, vec![backup("manual", "Failed")], 70), ["carts-20261220-1100"]);
         assert_eq!(created(&cache(json!({"schedule": "@hourly", "suspend": true})), vec![], 70), [""; 0]);
+    }
+
+    #[test]
+    fn the_archiver_of_a_replicated_cache_does_not_share_the_primarys_fate() {
+        let mut cache = cache(json!({"continuous": true, "destination": {"s3": {"bucket": "b"}}}));
+        cache.spec.instances = 3;
+        let deployment =
+            crate::backup::archiver::deployment(&cache, cache.spec.backup.as_ref().unwrap(), IMAGE, None);
+        let pod = &json!(deployment)["spec"]["template"]["spec"];
+        assert!(pod["affinity"]["podAntiAffinity"].to_string().contains(r#""pcache.dev/role":"primary""#));
+        assert_eq!(pod["tolerations"][1]["tolerationSeconds"], 15);
     }
 
     #[test]
@@ -281,6 +325,21 @@ mod restoring {
         };
         assert_eq!([None, Some(7), Some(11)].map(phase), [Phase::Running, Phase::Failed, Phase::Failed]);
         assert_eq!([Some(8), Some(10)].map(phase), [Phase::Completed; 2]);
+    }
+
+    #[test]
+    fn deleting_waits_only_while_files_may_be_half_replaced() {
+        let must_finish = |step, is_held: bool| {
+            let mut restore = restore_at(step);
+            restore.finalizers_mut().extend(is_held.then(|| crate::backup::cluster::FINALIZER.to_owned()));
+            restore::must_finish(&restore)
+        };
+        let steps = ["Staging", "Stopping", "Swapping", "Starting"];
+        assert_eq!(steps.map(|step| must_finish(step, false)), [false, false, true, false]);
+        assert_eq!(steps.map(|step| must_finish(step, true)), [false, true, true, false]);
+        let mut failed = restore_at("Swapping");
+        failed.status.as_mut().unwrap().phase = Some(Phase::Failed);
+        assert!(!restore::must_finish(&failed));
     }
 
     #[test]

@@ -7,6 +7,7 @@ pub mod plan;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::batch::v1::Job;
@@ -19,7 +20,7 @@ use pcache_api::{CacheRestore, CacheRestoreStatus, PersistentCache, Phase, Resto
 use serde_json::json;
 
 use super::POLL;
-use super::cluster::Cluster;
+use super::cluster::{Cluster, has_finalizer};
 use super::job::ObservedJob;
 use crate::Error;
 use crate::cache::secret_text;
@@ -27,6 +28,10 @@ use crate::server::{Password, Server, ServerError};
 use plan::{Act, Observed, Plan};
 
 pub async fn reconcile(restore: CacheRestore, cluster: Cluster) -> Result<Action, Error> {
+    if plan::must_finish(&restore) != has_finalizer(&restore) {
+        cluster.set_finalizer(&restore, plan::must_finish(&restore)).await?;
+        return Ok(Action::requeue(Duration::ZERO));
+    }
     if !restore.phase().has_ended() {
         let observed = observe(&cluster, &restore).await?;
         let now = Timestamp::now();
@@ -55,7 +60,11 @@ async fn jobs(cluster: &Cluster, restore: &CacheRestore) -> Result<BTreeMap<Stri
 
 async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, Error> {
     let name = &restore.spec.cache_name;
-    let Some(cache) = cluster.get::<PersistentCache>(name).await? else { return Ok(Observed::default()) };
+    // A cache that is being deleted may be waiting for this restore to go.
+    let cache = cluster.get::<PersistentCache>(name).await?;
+    let Some(cache) = cache.filter(|cache| cache.metadata.deletion_timestamp.is_none()) else {
+        return Ok(Observed::default());
+    };
     let mut observed = Observed {
         servers: cluster.labelled(name, names::SERVER_COMPONENT).await?,
         stateful_set: cluster.get::<StatefulSet>(name).await?,

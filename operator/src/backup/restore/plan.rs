@@ -13,6 +13,7 @@ use pcache_api::{CacheRestore, Destination, PersistentCache, Phase, RestoreStep,
 use serde::Deserialize;
 use serde_json::Value;
 
+use crate::backup::cluster::has_finalizer;
 use crate::backup::job::{self, ObservedJob, Progress};
 use crate::backup::pod::{ToolPod, folder};
 use crate::backup::state::{State, age};
@@ -66,6 +67,17 @@ enum Report {
 
 pub fn step(restore: &CacheRestore) -> Option<RestoreStep> {
     restore.status.as_ref()?.step
+}
+
+/// Whether deleting it must wait. Between the first file moved and the last, the cache would start empty, or from a
+/// replica's old data.
+pub fn must_finish(restore: &CacheRestore) -> bool {
+    match step(restore).filter(|_| !restore.phase().has_ended()) {
+        Some(Swapping) => true,
+        // It comes back here if a pod appears meanwhile.
+        Some(Stopping) => has_finalizer(restore),
+        Some(Staging | Starting) | None => false,
+    }
 }
 
 /// The number at the end of the name of a server's pod or claim.
