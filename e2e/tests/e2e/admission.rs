@@ -93,3 +93,13 @@ fn what_only_the_operator_can_find_wrong_stalls_that_cache_alone() {
     assert!(wait_stalled(&namespace, &label, "InvalidSpec").contains("not a key"));
     assert_eq!(condition(&sound.wait_ready(), "Available")["status"], "True");
 }
+
+#[test]
+fn the_resources_of_every_release_are_still_accepted() {
+    let namespace = Namespace::new("releases");
+    let fixtures = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../fixtures")).unwrap();
+    for release in fixtures.map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()) {
+        let file = release.join("resources.json").display().to_string();
+        namespace.kubectl(&["create", "--dry-run=server", "--validate=strict", "--filename", &file]);
+    }
+}

@@ -4,6 +4,7 @@ mod archive;
 mod backup;
 mod check_aof;
 mod check_rdb;
+mod releases;
 mod restore;
 mod stores;
 mod support;
