@@ -129,12 +129,11 @@ impl Settings {
             format!("port {}", names::PORT),
             format!("metrics-port {}", names::METRICS_PORT),
             format!("requirepass-file {PASSWORD_FILE}"),
+            format!("masterauth-file {PASSWORD_FILE}"),
             format!("fence-cache {cache}"),
             format!("fence-alone {}", yes_no(start == Start::Leading)),
             format!("appendonly {}", yes_no(staged.append_only)),
         ];
-        // An outside server must not be sent this cache's password.
-        lines.extend((start != Start::Importing).then(|| format!("masterauth-file {PASSWORD_FILE}")));
         lines.extend(self.sized(staged.maxmemory).iter().map(|(name, value)| format!("{name} {value}")));
         lines.extend(self.0.iter().map(|(name, value)| format!("{name} {}", quote(value))));
         lines.join("\n") + "\n"

@@ -123,9 +123,14 @@ impl Server {
         else {
             return;
         };
+        let mut config = self.config.clone();
+        if fencing.is_some() && upstream.source == Source::Plain {
+            // The file holds the cache's own password, which a server outside it must not be sent.
+            config.masterauth_file = None;
+        }
         let request = Request {
             address: upstream.address.clone(),
-            config: self.config.clone(),
+            config,
             position: history.is_kept.then(|| (history.id.clone(), history.offset())),
             fence: match (&upstream.source, fencing) {
                 (Source::Fenced { name }, Some(fencing)) => Some((fencing.fence.clone(), name.clone())),

@@ -12,7 +12,7 @@ fn follow(cut_over: bool) -> Value {
 fn started(cut_over: bool) -> World {
     let mut world = World::new(follow(cut_over));
     world.settle();
-    assert!(world.config_file().contains("fence-alone no") && !world.config_file().contains("masterauth"));
+    assert!(world.config_file().contains("fence-alone no"));
     world.start_pod();
     world.server().fence = Report::default();
     world

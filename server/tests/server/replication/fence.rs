@@ -239,12 +239,18 @@ fn files_of_another_cache_load_but_have_no_position() {
 fn a_cache_imports_from_redis_and_cuts_over_without_another_full_sync() {
     let redis = Server::redis(&["--repl-diskless-sync-delay", "0"]);
     write_all_types(&mut redis.client(), 1);
-    let all = [(); 2].map(|()| instance(&[]));
+    // Redis has no password, so it would fail the import if it were sent the cache's.
+    let password = redis.file("password");
+    std::fs::write(&password, "inside").unwrap();
+    let password = password.to_str().unwrap();
+    let all = [(); 2].map(|()| instance(&["--masterauth-file", password]));
     all.iter().for_each(|server| tell(server, "IMPORT", &format!("1 127.0.0.1 {}", redis.port)));
     all.iter().for_each(|server| server.client().wait_for_info("fence_role:importing fence_caught_up:1"));
     write_all_types(&mut redis.client(), 2);
     all.iter().for_each(|server| assert_converge(&redis, server));
     let [first, second] = stop_and_rank(2, all.each_ref());
+    first.client().check("ACL SETUSER copier on >inside +@all => +OK");
+    second.client().check("CONFIG SET masteruser copier => +OK");
     form(2, "SYNC", first, &[second]);
     write_all_types(&mut first.client(), 3);
     assert_converge(first, second);
