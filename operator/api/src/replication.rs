@@ -60,7 +60,7 @@ pub struct Election {
     pub previous_epoch: i64,
     /// In a switchover, the ordinal of the replica that should take over.
     pub successor: Option<i32>,
-    /// The `run_id` of each replica that was following when it began.
+    /// The `run_id` of each replica that had caught up when it began.
     pub witnesses: Vec<String>,
     /// Why no instance can be promoted yet.
     pub blocked: Option<String>,

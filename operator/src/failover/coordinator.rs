@@ -33,6 +33,8 @@ const HURRIED_ROUND: Duration = Duration::from_millis(25);
 /// How long rounds stay hurried after the record has changed.
 const HURRY: Duration = Duration::from_secs(3);
 const ASK_TIMEOUT: Duration = Duration::from_millis(750);
+/// In hurried rounds, for a server that has just been silent. It would otherwise hold up every step of its failover.
+const HURRIED_ASK_TIMEOUT: Duration = Duration::from_millis(150);
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct Coordinator {
@@ -118,13 +120,15 @@ impl Coordinator {
         // Read before asking: a lease that had run out by then has certainly run out when the answers are judged.
         let since_confirmation = self.confirmed_at.elapsed();
         let mut open = std::mem::take(&mut self.connections);
+        let is_hurried = self.changed_at.elapsed() < HURRY && !open.is_empty();
         let asking = pods.iter_mut().map(|pod| {
             let connection = open.remove(&pod.ordinal);
+            let patience = if is_hurried && connection.is_none() { HURRIED_ASK_TIMEOUT } else { ASK_TIMEOUT };
             async move {
                 let address = SocketAddr::new(pod.ip?, names::PORT);
                 let connection = connection.filter(|(to, _)| *to == address).map(|(_, server)| server);
                 let (server, report) =
-                    timeout(ASK_TIMEOUT, ask(connection, address, passwords)).await.ok()?.ok()?;
+                    timeout(patience, ask(connection, address, passwords)).await.ok()?.ok()?;
                 pod.server = Some(report);
                 Some((pod.ordinal, (address, server)))
             }
@@ -216,14 +220,13 @@ impl Coordinator {
 }
 
 fn describe(ordinal: i32, pod: &v1::Pod) -> Pod {
-    let request = pod.annotations().get(PROMOTE_ANNOTATION);
     Pod {
         ordinal,
         name: pod.name_any(),
         ip: pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok()),
         is_terminating: pod.metadata.deletion_timestamp.is_some(),
         label: pod.labels().get(ROLE_LABEL).and_then(|label| Role::from_label(label)),
-        request: request.map(|value| if value == "force" { Request::Force } else { Request::Switchover }),
+        request: Request::of(pod),
         server: None,
     }
 }

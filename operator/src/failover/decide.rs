@@ -18,6 +18,9 @@ pub fn decide(record: Option<&ReplicationStatus>, view: &View) -> Decision {
     let only = |update| Decision { update, ..Decision::default() };
     match record {
         None => only(first_record(view).map(Update::quiet)),
+        Some(record) if has_shrunk_unborn(record, view) => {
+            only(view.wanted.map(|wanted| Update::quiet(new_cache(wanted, view))))
+        }
         Some(record) if view.is_restoring && !record.is_surveying() => {
             only(Some(Update::quiet(election::survey(record, view))))
         }
@@ -37,13 +40,8 @@ pub fn needed(record: &ReplicationStatus) -> usize {
 fn first_record(view: &View) -> Option<ReplicationStatus> {
     let wanted = view.wanted.filter(|wanted| wanted.instances > 1)?;
     let blank = ReplicationStatus { members: vec![0], settling: true, ..ReplicationStatus::default() };
-    // Epoch 0 sends no orders. It lasts until every volume has told which epochs are taken.
-    let first_survey = |record: &_| ReplicationStatus { epoch: 0, ..election::survey(record, view) };
     if !view.was_alone? {
-        // A new cache, or one whose volumes have outlived its status. Any of them may be the most current.
-        let members = (0..wanted.instances).collect();
-        let record = ReplicationStatus { members, quorum: wanted.instances / 2, mode: wanted.mode, ..blank };
-        return Some(first_survey(&record));
+        return Some(new_cache(wanted, view));
     }
     // A lone instance that is serving keeps its clients.
     let serving =
@@ -52,8 +50,28 @@ fn first_record(view: &View) -> Option<ReplicationStatus> {
         Some(server) => {
             ReplicationStatus { epoch: view.next_epoch(&blank), run_id: server.run_id.clone(), ..blank }
         }
-        None => first_survey(&blank),
+        None => first_survey(&blank, view),
     })
+}
+
+/// For a new cache, or one whose volumes have outlived its status. Any of them may be the most current.
+fn new_cache(Wanted { instances, mode }: Wanted, view: &View) -> ReplicationStatus {
+    let members = (0..instances).collect();
+    first_survey(&ReplicationStatus { members, quorum: instances / 2, mode, ..Default::default() }, view)
+}
+
+/// Epoch 0 sends no orders. It lasts until every volume has told which epochs are taken.
+fn first_survey(record: &ReplicationStatus, view: &View) -> ReplicationStatus {
+    ReplicationStatus { epoch: 0, ..election::survey(record, view) }
+}
+
+/// Whether a cache that has never run was scaled down, as when some of its pods found no node.
+fn has_shrunk_unborn(record: &ReplicationStatus, view: &View) -> bool {
+    let is_unwanted = |&ordinal: &i32| view.wanted.is_some_and(|wanted| ordinal >= wanted.instances);
+    record.epoch == 0
+        && record.members.iter().any(is_unwanted)
+        && view.answering().next().is_some()
+        && view.answering().all(|(_, server)| server.epoch == 0 && !server.is_loading)
 }
 
 fn supervise(record: &ReplicationStatus, view: &View) -> Decision {
@@ -122,6 +140,8 @@ fn switch_over(record: &ReplicationStatus, view: &View, primary: &Pod, state: &R
     let must_leave = !view.stays(primary);
     let (successor, _) = followers(record, view)
         .filter(|(pod, _)| view.stays(pod) && (must_leave || pod.request.is_some()))
+        // One that promises nothing has stopped applying the stream, as with a full disk.
+        .filter(|(_, server)| !server.promise.is_zero())
         .filter(|(_, server)| {
             state.position.offset.saturating_sub(server.position.offset) <= MAX_SWITCHOVER_LAG_BYTES
         })

@@ -23,7 +23,8 @@ const COLD_START_PATIENCE: Duration = Duration::from_secs(60);
 type Member<'a> = (&'a Pod, &'a Report);
 
 pub fn begin(record: &ReplicationStatus, view: &View, successor: Option<i32>) -> ReplicationStatus {
-    let replicas = view.answering().filter(|(_, server)| server.role == Some(Role::Replica));
+    let replicas =
+        view.answering().filter(|(_, server)| server.role == Some(Role::Replica) && server.has_caught_up);
     let election = Election {
         since: Time(view.now),
         previous_epoch: record.epoch,
@@ -178,8 +179,9 @@ impl<'a> Round<'a> {
     }
 
     fn leases_have_run_out(&self) -> bool {
-        self.view.since_confirmation >= PROMISE
-            && self.members.iter().all(|(_, server)| server.promise.is_zero())
+        // What the old primary promises after a restart backs nobody.
+        let mut replicas = self.members.iter().filter(|(pod, _)| pod.ordinal != self.record.primary);
+        self.view.since_confirmation >= PROMISE && replicas.all(|(_, server)| server.promise.is_zero())
     }
 
     fn old_primary_is_silent(&self) -> bool {
@@ -207,10 +209,13 @@ impl<'a> Round<'a> {
         };
         let was_on_its_own = self.record.quorum == 0 && self.old_primary_is_back();
         let is_loading = self.members.iter().any(|(_, server)| server.is_loading);
+        // Going on without them would give no writes, and they would later copy whatever was chosen.
+        let lacks_quorum = self.record.mode == ReplicationMode::Sync
+            && self.loaded().count() <= self.record.quorum.unsigned_abs() as usize;
         !self.all_are_loaded()
             && !was_on_its_own
             && !self.loaded().any(|(_, server)| has_lived_through(server))
-            && (is_loading || best.uptime < COLD_START_PATIENCE)
+            && (is_loading || lacks_quorum || best.uptime < COLD_START_PATIENCE)
     }
 }
 

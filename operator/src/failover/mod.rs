@@ -20,7 +20,8 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
-pub use view::{Report, Wanted};
+pub use decide::needed;
+pub use view::{Report, Request, Wanted};
 
 use crate::cache::Stores;
 use crate::context::Context;

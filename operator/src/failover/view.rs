@@ -3,8 +3,10 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use k8s_openapi::api::core::v1;
 use k8s_openapi::jiff::Timestamp;
-use pcache_api::names::Role;
+use kube::ResourceExt;
+use pcache_api::names::{PROMOTE_ANNOTATION, Role};
 use pcache_api::{ReplicationMode, ReplicationStatus};
 use pcache_fence::Position;
 
@@ -50,6 +52,17 @@ pub enum Request {
     Force,
 }
 
+impl Request {
+    /// Any other value, such as `false`, asks for nothing.
+    pub fn of(pod: &v1::Pod) -> Option<Self> {
+        match pod.annotations().get(PROMOTE_ANNOTATION)?.as_str() {
+            "true" => Some(Self::Switchover),
+            "force" => Some(Self::Force),
+            _ => None,
+        }
+    }
+}
+
 /// A server's account of itself. docs/replication.md explains the fields.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
@@ -60,6 +73,7 @@ pub struct Report {
     pub epoch: i64,
     pub position: Position,
     pub has_keys: bool,
+    pub has_caught_up: bool,
     pub promise: Duration,
     pub clock_ms: u64,
     /// On a primary: how many replicas vouch for it.
@@ -85,6 +99,7 @@ impl Report {
                 offset: info.get("fence_data_offset")?,
             },
             has_keys: info.has_keys(),
+            has_caught_up: info.flag("fence_caught_up")?,
             promise: Duration::from_millis(info.get("fence_promise_ms")?),
             clock_ms: info.get("fence_clock_ms")?,
             followers: info.get("fence_followers").unwrap_or(0),

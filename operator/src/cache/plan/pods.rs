@@ -3,14 +3,14 @@
 use k8s_openapi::api::core::v1::ContainerStatus;
 use kube::ResourceExt;
 use pcache_api::conditions::reason;
-use pcache_api::names::{ROLE_LABEL, Role};
+use pcache_api::names::{PROMOTE_ANNOTATION, ROLE_LABEL, Role};
 
 use super::{Command, Plan, Step};
 use crate::cache::Cause;
 use crate::cache::children::FILES_ANNOTATION;
 use crate::cache::observed::{Contact, Instance, Observed};
 use crate::cache::validate::Valid;
-use crate::failover::Report;
+use crate::failover::{Report, needed};
 
 pub fn check_health(plan: &mut Plan, valid: &Valid, observed: &Observed) {
     let cache = valid.cache;
@@ -23,6 +23,7 @@ pub fn check_health(plan: &mut Plan, valid: &Valid, observed: &Observed) {
     if let Some(why) = record.and_then(|record| record.election.as_ref()?.blocked.as_ref()) {
         plan.wait(reason::ELECTING_PRIMARY, why);
     }
+    plan.waits.extend(irreplaceable_primary(valid, observed));
     // While importing, only the first instance runs.
     for instance in observed.instances.iter().filter(|instance| !valid.is_importing || instance.ordinal == 0)
     {
@@ -45,6 +46,21 @@ pub fn check_health(plan: &mut Plan, valid: &Valid, observed: &Observed) {
     if !is_as_asked && !valid.is_importing {
         plan.wait(reason::CATCHING_UP, "waiting for the members and the quorum to follow the spec");
     }
+}
+
+/// With too few replicas to finish an election, the coordinator begins none, so the record gives no reason.
+fn irreplaceable_primary(valid: &Valid, observed: &Observed) -> Option<Cause> {
+    let record = valid.cache.replication().filter(|record| record.election.is_none())?;
+    let primary = observed.instances.iter().find(|instance| instance.ordinal == record.primary)?;
+    let is_away = matches!(primary.contact, Contact::NotRunning | Contact::Failed(_));
+    let running = observed.instances.iter().filter_map(Instance::server).count();
+    let cause = trouble(valid, primary).filter(|_| is_away && (1..needed(record)).contains(&running))?;
+    let message = format!(
+        "too few instances run to replace the primary safely. To go on at the risk of losing writes, annotate a \
+         running pod with {PROMOTE_ANNOTATION}=force. About the primary: {}",
+        cause.message
+    );
+    Some(Cause::new(reason::ELECTING_PRIMARY, message))
 }
 
 /// What keeps a running server from playing its part.
@@ -125,7 +141,8 @@ fn failure(container: &ContainerStatus) -> Option<String> {
     match why_waiting {
         "ContainerCreating" | "PodInitializing" => None,
         "CrashLoopBackOff" => {
-            let end = state.terminated.as_ref().or(container.last_state.as_ref()?.terminated.as_ref())?;
+            let end =
+                state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref())?;
             let last_line =
                 end.message.as_deref().and_then(|log| log.lines().next_back()).unwrap_or_default();
             let how = end.reason.as_deref().unwrap_or_default();

@@ -5,7 +5,7 @@
 
 use kube::ResourceExt;
 use pcache_api::conditions::reason;
-use pcache_api::names::{self, PROMOTE_ANNOTATION};
+use pcache_api::names;
 
 use super::memory::{self, Memory};
 use super::pods::{has_damaged_files, trouble};
@@ -15,6 +15,7 @@ use crate::cache::children::{REVISION_ANNOTATION, pod_revision};
 use crate::cache::observed::{Contact, Instance, Observed};
 use crate::cache::validate::Valid;
 use crate::context::Note;
+use crate::failover::Request;
 
 /// How many pods should run.
 pub fn replicas(plan: &mut Plan, valid: &Valid, observed: &Observed) -> i32 {
@@ -44,12 +45,19 @@ pub fn update(plan: &mut Plan, valid: &Valid, observed: &Observed, memory: &Memo
         });
     let is_primary = |instance: &Instance| instance.ordinal == valid.primary();
     let mut staying: Vec<_> = observed.staying(valid.cache).collect();
-    staying.sort_by_key(|instance| (is_running(instance), is_primary(instance), -instance.ordinal));
+    // The change may be the cure, so a replica in trouble goes first.
+    staying.sort_by_key(|instance| {
+        (is_running(instance), is_primary(instance), trouble(valid, instance).is_none(), -instance.ordinal)
+    });
     for &instance in &staying {
         let Some(pod) = instance.staying_pod() else { continue };
         let others = observed.instances.iter().filter(|other| other.ordinal != instance.ordinal);
-        let is_its_turn =
-            !is_running(instance) || others.clone().all(|other| trouble(valid, other).is_none());
+        // A primary that lacks only this replica loses nothing by its replacement.
+        let can_spare_it = |other| {
+            trouble(valid, other)
+                .is_none_or(|cause| cause.reason == reason::NO_QUORUM && trouble(valid, instance).is_some())
+        };
+        let is_its_turn = !is_running(instance) || others.clone().all(can_spare_it);
         let may_act = is_prepared && is_its_turn;
 
         let mut resizing = Plan::default();
@@ -65,10 +73,8 @@ pub fn update(plan: &mut Plan, valid: &Valid, observed: &Observed, memory: &Memo
         }
         let message = format!("replacing {} for a change that needs a new pod", instance.name);
         if is_primary(instance) && is_running(instance) && valid.cache.spec.instances > 1 {
-            let is_asked = others
-                .clone()
-                .filter_map(Instance::staying_pod)
-                .any(|pod| pod.annotations().contains_key(PROMOTE_ANNOTATION));
+            let is_asked =
+                others.clone().filter_map(Instance::staying_pod).any(|pod| Request::of(pod).is_some());
             let successor = staying.iter().find(|other| !is_primary(other)).filter(|_| may_act && !is_asked);
             plan.steps
                 .extend(successor.map(|successor| Step::RequestPromotion { pod: successor.name.clone() }));

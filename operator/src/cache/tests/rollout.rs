@@ -106,3 +106,27 @@ fn only_a_replica_of_a_healthy_primary_with_the_same_image_loses_its_damaged_vol
         assert!(disruptions(&world).is_empty());
     }
 }
+
+#[test]
+fn a_replica_that_does_not_follow_is_replaced_first_even_if_the_primary_lacks_its_quorum() {
+    let mut world = three();
+    world.edit(json!({"image": "cure"}));
+    world.reconcile();
+    at(&mut world, 1, |world| world.server().fence.is_linked = false);
+    assert_eq!(disruptions(&world), ["delete carts-1"]);
+    world.server().fence.is_writable = false;
+    assert_eq!(disruptions(&world), ["delete carts-1"]);
+    at(&mut world, 1, |world| world.server().fence.is_linked = true);
+    assert!(disruptions(&world).is_empty());
+}
+
+#[test]
+fn a_primary_that_too_few_can_replace_is_reported_with_the_way_out() {
+    let mut world = three();
+    for ordinal in [0, 1] {
+        assert!(world.plan().waits.iter().all(|cause| !cause.message.contains("force")));
+        at(&mut world, ordinal, |world| world.instance().contact = Contact::Failed("timed out".into()));
+    }
+    let message = &world.plan().waits[0].message;
+    assert!(message.contains("promote=force") && message.contains("carts-0: timed out"), "{message}");
+}

@@ -31,6 +31,7 @@ pub struct Process {
     pub source: Option<IpAddr>,
     /// The epoch of the primary that it has synced with.
     pub link: Option<u64>,
+    pub has_caught_up: bool,
     /// Writes whose replies are held: each one's offset and number.
     pub held: Vec<(u64, u32)>,
 }
@@ -48,14 +49,24 @@ pub struct Node {
     pub cut_until: Duration,
     pub hidden_until: Duration,
     pub frozen_until: Duration,
+    /// As a replica it applies nothing, although its link may be up.
+    pub stuck_until: Duration,
 }
 
 impl Node {
     pub fn start(&mut self, run_id: String, is_alone: bool, now: Duration) {
         let fence = Fence::start(String::new(), self.stored, is_alone, self.disk.position(), now);
         let data = self.disk.clone();
-        self.process =
-            Some(Process { fence, run_id, started: now, data, source: None, link: None, held: Vec::new() });
+        self.process = Some(Process {
+            fence,
+            run_id,
+            started: now,
+            data,
+            source: None,
+            link: None,
+            has_caught_up: false,
+            held: Vec::new(),
+        });
     }
 
     pub fn is_primary(&self) -> bool {
@@ -110,6 +121,7 @@ impl Node {
             epoch: fence.epoch() as i64,
             position: process.data.position(),
             has_keys: !process.data.entries.is_empty(),
+            has_caught_up: process.has_caught_up,
             promise: fence.promise_left(now),
             clock_ms: now.as_millis() as u64,
             followers: fence.primary().map_or(0, |primary| primary.followers(now) as i32),

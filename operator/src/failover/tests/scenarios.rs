@@ -123,3 +123,51 @@ fn scaling_down_to_one_switches_over_and_ends_the_coordination() {
     cache.heal_and_settle();
     assert!(cache.record.is_none() && cache.has_all_acknowledged(0));
 }
+
+#[test]
+fn a_replica_that_has_stopped_applying_is_not_switched_to() {
+    let mut cache = three(Async);
+    cache.nodes[1].stuck_until = EVER;
+    cache.run(seconds(5));
+    let before = cache.record.clone();
+    cache.inject(Fault::Request(1));
+    cache.run(seconds(20));
+    assert_eq!(cache.record, before);
+}
+
+#[test]
+fn replicas_that_never_caught_up_wait_for_a_primary_that_restarts() {
+    let mut cache = three(Async);
+    for node in 1..3 {
+        cache.crash(node, cache.now + seconds(20));
+        cache.nodes[node].stuck_until = cache.now + seconds(30);
+    }
+    cache.run(seconds(25));
+    cache.crash(0, cache.now + seconds(20));
+    cache.run(seconds(25));
+    assert!(cache.writer() == Some(0) && cache.has_all_acknowledged(0));
+}
+
+#[test]
+fn a_stale_sync_primary_that_starts_long_before_the_others_is_not_copied() {
+    let mut cache = three(Sync);
+    let old_copy = cache.nodes[0].disk.clone();
+    cache.run(seconds(5));
+    (0..3).for_each(|node| cache.crash(node, cache.now + seconds(if node == 0 { 1 } else { 120 })));
+    cache.nodes[0].disk = old_copy;
+    cache.run(seconds(120));
+    cache.heal_and_settle();
+    assert_ne!(cache.writer(), Some(0));
+}
+
+#[test]
+fn a_new_cache_with_pods_that_never_start_can_be_scaled_down() {
+    for instances in [3, 1] {
+        let mut cache = Simulation::new(0, 5, Async);
+        (3..5).for_each(|node| cache.crash(node, EVER));
+        cache.run(seconds(30));
+        assert_eq!(cache.writer(), None);
+        cache.inject(Fault::Scale(instances));
+        cache.heal_and_settle();
+    }
+}

@@ -27,6 +27,8 @@ pub enum Fault {
     Cut(usize),
     HideFromOperator(usize),
     Freeze(usize),
+    /// It stops applying the stream.
+    Stick(usize),
     Evict(usize),
     StopOperator,
     StopApi,
@@ -120,6 +122,7 @@ impl Simulation {
             Fault::Cut(node) => self.nodes[node].cut_until = until,
             Fault::HideFromOperator(node) => self.nodes[node].hidden_until = until,
             Fault::Freeze(node) => self.nodes[node].frozen_until = until,
+            Fault::Stick(node) => self.nodes[node].stuck_until = until,
             Fault::Evict(node) => self.nodes[node].leaves_at = Some(self.now + LINGER),
             Fault::StopOperator => self.operator_away_until = until,
             Fault::StopApi => self.api_away_until = until,
@@ -241,13 +244,17 @@ impl Simulation {
     fn replicate(&mut self, at: usize, replica: &mut Process, source: usize, syncs_disk: bool) {
         let is_connected = self.is_reachable(at) && self.is_reachable(source);
         let (is_lost, lag) = (self.is_lost(), if self.is_lossy { self.random.usize(..3) } else { 0 });
+        let is_stuck = self.nodes[at].stuck_until > self.now;
         let on_disk = self.nodes[at].disk.position().offset;
         let Some(primary) = self.nodes[source].process.as_mut().filter(|_| is_connected) else {
             return replica.link = None;
         };
         // A primary that was stopped still sends the rest to replicas that are connected.
         let claim = primary.fence.claim();
-        if is_lost || (claim.is_none() && (replica.link.is_none() || *primary.fence.role() != Role::None)) {
+        if is_lost
+            || is_stuck
+            || (claim.is_none() && (replica.link.is_none() || *primary.fence.role() != Role::None))
+        {
             return;
         }
         let (theirs, before) = (&primary.data.entries, replica.data.entries.len());
@@ -264,6 +271,7 @@ impl Simulation {
         }
         let end = theirs.len().saturating_sub(lag).max(before);
         replica.data.entries.extend(theirs.get(before..end).unwrap_or_default());
+        replica.has_caught_up |= end == theirs.len();
         if end > before {
             replica.fence.note_progress(self.now);
         }
