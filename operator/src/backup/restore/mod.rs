@@ -75,6 +75,10 @@ async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, 
             let all = cluster.of_cache::<CacheRestore>(name).await?;
             observed.running =
                 all.iter().find(|other| other.phase() == Phase::Running).map(ResourceExt::name_any);
+            if let Some(volume) = plan::destination(restore, &cache).and_then(|store| store.volume.as_ref()) {
+                observed.source_claim = cluster.get(&volume.claim_name).await?;
+                observed.claims = cluster.labelled(name, names::SERVER_COMPONENT).await?;
+            }
         }
         Some(RestoreStep::Staging | RestoreStep::Swapping) => {
             observed.jobs = jobs(cluster, restore).await?;

@@ -31,6 +31,8 @@ pub struct Observed {
     pub stateful_set: Option<StatefulSet>,
     /// Before the first step: another restore of this cache that is under way.
     pub running: Option<String>,
+    /// Before the first step: the claim that is read from, if the source is a volume.
+    pub source_claim: Option<PersistentVolumeClaim>,
     /// This restore's, by name.
     pub jobs: BTreeMap<String, ObservedJob>,
     /// In the last step, once the server serves.
@@ -83,6 +85,18 @@ pub fn must_finish(restore: &CacheRestore) -> bool {
 /// The number at the end of the name of a server's pod or claim.
 fn ordinal(name: &str) -> Option<i32> {
     name.rsplit('-').next()?.parse().ok()
+}
+
+pub fn destination<'a>(restore: &'a CacheRestore, cache: &'a PersistentCache) -> Option<&'a Destination> {
+    let own = cache.spec.backup.as_ref().map(|backup| &backup.destination);
+    restore.spec.source.destination.as_ref().or(own)
+}
+
+/// The node that a volume was made for, unless every node can mount it.
+fn tied_node(claim: &PersistentVolumeClaim) -> Option<&String> {
+    let modes = claim.spec.as_ref()?.access_modes.as_ref()?;
+    let is_shared = modes.iter().any(|mode| mode.ends_with("Many"));
+    claim.annotations().get("volume.kubernetes.io/selected-node").filter(|_| !is_shared)
 }
 
 pub fn plan(restore: &CacheRestore, observed: &Observed, image: &str, now: Timestamp) -> Plan {
@@ -310,10 +324,17 @@ impl Planner<'_> {
         job::name(&self.restore.spec.cache_name, purpose, self.restore)
     }
 
-    /// The primary when the restore began. Its AOF is the surest to hold a flush.
+    /// The primary when the restore began, since its AOF is the surest to hold a flush. But one Job mounts both the
+    /// instance's volume and the source, so a source that is tied to a node takes an instance there.
     fn instance(&self) -> i32 {
         let recorded = self.restore.status.as_ref().and_then(|status| status.instance);
-        recorded.or_else(|| ordinal(self.cache.status.as_ref()?.primary.as_ref()?)).unwrap_or(0)
+        let primary = self.cache.status.as_ref().and_then(|status| ordinal(status.primary.as_ref()?));
+        let node = self.observed.source_claim.as_ref().and_then(tied_node);
+        let beside = self.observed.claims.iter().filter(|claim| node.is_some() && tied_node(claim) == node);
+        let beside = beside.filter_map(|claim| ordinal(&claim.name_any()));
+        let beside =
+            beside.filter(|&it| it < self.cache.spec.instances).min_by_key(|&it| Some(it) != primary);
+        recorded.or(beside).or(primary).unwrap_or(0)
     }
 
     /// The volume remembers this name, so a restore that GitOps deletes and creates again is not applied twice.
@@ -326,8 +347,7 @@ impl Planner<'_> {
     }
 
     fn destination(&self) -> Option<&Destination> {
-        let own = self.cache.spec.backup.as_ref().map(|backup| &backup.destination);
-        self.restore.spec.source.destination.as_ref().or(own)
+        destination(self.restore, self.cache)
     }
 
     fn node(&self, ordinal: i32) -> Option<&str> {
