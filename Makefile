@@ -7,7 +7,7 @@ SCRIPTS = $(shell grep -rlIE '^.(!/.*\b(ba)?sh$$| shellcheck shell=)' --exclude=
 	--exclude-dir=target --exclude-dir=.git --exclude-dir=node_modules .)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e bench programs
+.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e bench bench-failover soak programs
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
@@ -45,6 +45,12 @@ test-e2e: programs ## Run the end-to-end tests on a local cluster
 bench: setup ## Measure beside Redis and Valkey; SUITES="speed scale limit eviction" chooses
 	cargo build --locked --release -p pcache-server -p pcache-bench
 	CHART=docs/performance.svg $(TARGET_DIR)/release/pcache-bench $(TARGET_DIR)/release/pcache-server $(SUITES)
+
+bench-failover: setup ## Measure how long writes pause in each fault, on a local cluster; RUNS=3
+	PROFILE=release E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install --bin bench-failover $(RUNS)
+
+soak: setup ## Check the promises under a mix of faults, on a local cluster; MINUTES=10, and SEED to repeat one
+	PROFILE=release E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install --bin soak $(or $(MINUTES),10) $(SEED)
 
 programs: setup
 	cargo build $(SCOPE) --bins --tests

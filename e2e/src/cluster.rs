@@ -23,6 +23,13 @@ pub fn kubectl_command() -> Command {
     Command::new("kubectl")
 }
 
+/// `e2e/cluster`, which controls the local cluster.
+pub fn script(args: &[&str]) -> Command {
+    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/cluster"));
+    command.args(args);
+    command
+}
+
 /// Runs a program with `input`; returns what it printed, or what it complained of.
 pub fn run(command: &mut Command, input: &[u8]) -> Result<Vec<u8>, String> {
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -68,12 +75,10 @@ pub fn text(value: &Value) -> &str {
 }
 
 /// A container's first process ignores SIGKILL from inside its pod, so the signal comes from its node.
-pub fn crash(pod: &Value) {
+pub fn try_crash(pod: &Value) -> Result<(), String> {
     let (namespace, name) = (text(&pod["metadata"]["namespace"]), text(&pod["metadata"]["name"]));
     if is_local() {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/cluster");
-        or_panic(run(Command::new(script).args(["crash", namespace, name]), b""));
-        return;
+        return run(&mut script(&["crash", namespace, name]), b"").map(drop);
     }
     let container_id = text(&pod["status"]["containerStatuses"][0]["containerID"]);
     let id = container_id.rsplit('/').next().unwrap_or(container_id);
@@ -92,5 +97,5 @@ pub fn crash(pod: &Value) {
     let done = "--for=jsonpath={.status.phase}=Succeeded";
     let outcome = try_kubectl(&["wait", "-n", "default", &killer, done, "--timeout=2m"]);
     kubectl(&["delete", "-n", "default", &killer, "--wait=false"]);
-    or_panic(outcome);
+    outcome.map(drop)
 }

@@ -97,7 +97,7 @@ impl Namespace {
         let before = self.wait_for(&resource, "to run", |pod| {
             pod["status"]["containerStatuses"][0]["state"]["running"].is_object()
         });
-        cluster::crash(&before);
+        or_panic(cluster::try_crash(&before));
         self.wait_for(&resource, "to restart", |pod| restarts(pod) > restarts(&before));
     }
 

@@ -15,18 +15,15 @@ fn kubectl(args: &[&str]) -> Result<String, String> {
     try_kubectl(&[&["-n", &namespace], args].concat())
 }
 
-/// While this lives, no operator runs.
-pub struct Stopped {
+/// When this is dropped, the operator has its usual number of replicas again.
+pub struct Scaled {
     replicas: String,
     _one_at_a_time: MutexGuard<'static, ()>,
 }
 
 /// Ends the operator wherever it is, and keeps it away until the result is dropped.
-pub fn stop() -> Stopped {
-    let guard = FAULTS.lock().unwrap_or_else(PoisonError::into_inner);
-    let replicas = or_panic(kubectl(&["get", DEPLOYMENT, "-o", "jsonpath={.spec.replicas}"]));
-    let stopped = Stopped { replicas, _one_at_a_time: guard };
-    or_panic(kubectl(&["scale", DEPLOYMENT, "--replicas=0"]));
+pub fn stop() -> Scaled {
+    let stopped = scale("0");
     eventually("the operator to stop", || {
         kubectl(&["delete", "pods", PODS, "--now", "--wait=false"])?;
         let pods = kubectl(&["get", "pods", PODS, "-o", "name"])?;
@@ -35,7 +32,21 @@ pub fn stop() -> Stopped {
     stopped
 }
 
-impl Drop for Stopped {
+pub fn add_standby() -> Scaled {
+    let scaled = scale("2");
+    or_panic(kubectl(&["wait", DEPLOYMENT, "--for=jsonpath={.status.readyReplicas}=2", "--timeout=5m"]));
+    scaled
+}
+
+fn scale(to: &str) -> Scaled {
+    let guard = FAULTS.lock().unwrap_or_else(PoisonError::into_inner);
+    let replicas = or_panic(kubectl(&["get", DEPLOYMENT, "-o", "jsonpath={.spec.replicas}"]));
+    let scaled = Scaled { replicas, _one_at_a_time: guard };
+    or_panic(kubectl(&["scale", DEPLOYMENT, "--replicas", to]));
+    scaled
+}
+
+impl Drop for Scaled {
     fn drop(&mut self) {
         if let Err(error) = kubectl(&["scale", DEPLOYMENT, "--replicas", &self.replicas]) {
             eprintln!("{error}");
@@ -54,4 +65,11 @@ pub fn image() -> String {
 /// The nodes that its pods run on.
 pub fn nodes() -> String {
     or_panic(kubectl(&["get", "pods", PODS, "-o", "jsonpath={.items[*].spec.nodeName}"]))
+}
+
+/// The pod that holds the Lease.
+pub fn leader() -> Result<serde_json::Value, String> {
+    let name = kubectl(&["get", "lease/pcache-operator", "-o", "jsonpath={.spec.holderIdentity}"])?;
+    let pod = kubectl(&["get", &format!("pod/{name}"), "-o", "json"])?;
+    serde_json::from_str(&pod).map_err(|error| error.to_string())
 }

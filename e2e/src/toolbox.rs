@@ -40,7 +40,11 @@ impl<'a> Toolbox<'a> {
 
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
-        self.namespace.kubectl(&["exec", &self.pod, "--", "sh", "-ec", script])
+        or_panic(self.try_sh(script))
+    }
+
+    pub fn try_sh(&self, script: &str) -> Result<String, String> {
+        self.namespace.try_kubectl(&["exec", &self.pod, "--", "sh", "-ec", script])
     }
 
     /// Copies the contents of a folder in the pod into a local one.

@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use pcache_e2e::replicas::{
+    self, pod, primary, record, replicated, switch_over, wait_for_epoch_after, wait_settled,
+};
 use pcache_e2e::{
-    Cache, Client, Namespace, Toolbox, assert_keys, condition, eventually, operator, write_keys,
+    Cache, Client, Ledger, Namespace, Toolbox, assert_keys, condition, eventually, operator, write_keys,
 };
 use serde_json::json;
 
-use crate::ledger::{Ledger, pod, primary, record, replicated, switch_over, wait_for_epoch_after};
-use crate::support::{small, uid, wait_event, wait_reason, wait_stalled};
+use crate::support::{small, uid, wait_event, wait_message, wait_reason, wait_stalled};
 
 const DAMAGE: &str = "for base in /volume/appendonlydir/*.base.*; do
     printf damage | dd of=$base bs=1 seek=20 conv=notrunc 2>/dev/null; done";
@@ -33,7 +35,7 @@ fn a_killed_primary_is_replaced_and_sync_loses_nothing() {
             namespace.crash(&format!("carts-{}", primary(&namespace)));
             wait_for_epoch_after(&namespace, epoch);
             ledger.wait_for_writes();
-            cache.wait_ready();
+            wait_settled(&cache);
         }
     });
     ledger.assert_nothing_lost(&cache, "primary killed");
@@ -55,8 +57,7 @@ fn a_killed_primary_is_replaced_and_sync_loses_nothing() {
 fn a_primary_that_returns_with_an_empty_or_stale_volume_is_not_copied() {
     let namespace = Namespace::new("blank-primary");
     let cache = replicated(&namespace, "Sync");
-    let copy =
-        "mkdir /volume/old; cp -a /volume/appendonlydir /volume/dump.rdb /volume/pcache.fence /volume/old";
+    let copy = "cd /volume; mkdir old; cp -a appendonlydir dump.rdb pcache.fence old";
     let stale = "cd /volume; rm -r appendonlydir; cp -a old/* .";
     write_keys(&mut cache.client().connection, 0..1000);
     tamper(&namespace, &cache, &[primary(&namespace)], copy);
@@ -73,27 +74,27 @@ fn a_primary_that_returns_with_an_empty_or_stale_volume_is_not_copied() {
 }
 
 #[test]
-fn deleting_the_resource_and_applying_it_again_elects_the_most_current_volume() {
+fn when_all_start_afresh_the_most_current_volume_wins_even_if_it_comes_last() {
     let namespace = Namespace::new("cold-start");
     let cache = replicated(&namespace, "Async");
     switch_over(&namespace, 2);
-    cache.wait_ready();
-    // The replicas are told to stop following, so that the last ordinal alone has the newest keys.
-    let stopped = operator::stop();
+    wait_settled(&cache);
     let mut client = cache.pod_client(2);
     write_keys(&mut client.connection, 0..1000);
     assert_eq!(client.call::<u32>(&["WAIT", "2", "0"]), 2);
-    let epoch = (record(&namespace)["epoch"].as_i64().unwrap() + 1).to_string();
-    let mut replicas = [0, 1].map(|ordinal| cache.pod_client(ordinal));
-    for replica in &mut replicas {
-        let run_id = &replica.info("server")["run_id"];
-        replica.call::<()>(&["PCACHE.FENCE", "STOP", run_id, &epoch]);
-    }
+    // The replicas cannot sign in again, so the last ordinal alone gets the newest keys.
+    (0..2).for_each(|ordinal| cache.pod_client(ordinal).call(&["CONFIG", "SET", "masterauth", "wrong"]));
+    assert_eq!(client.call::<u32>(&["CLIENT", "KILL", "TYPE", "replica"]), 2);
     write_keys(&mut client.connection, 1000..1100);
+    let toolbox = Toolbox::mount(&namespace, "data-carts-2");
     namespace.kubectl(&["delete", &cache.resource(), "--cascade=foreground", "--timeout=5m"]);
-    drop(stopped);
 
-    let cache = replicated(&namespace, "Async");
+    toolbox.sh("chmod 0 /volume/pcache.fence");
+    let cache = Cache::apply(&namespace, "carts", replicas::spec("Async"));
+    wait_message(&namespace, &cache, "not all have started");
+    toolbox.sh("chmod 644 /volume/pcache.fence");
+    namespace.delete(&pod(2));
+    cache.wait_ready();
     assert_eq!(primary(&namespace), 2);
     assert_keys(&mut cache.pod_client(0).connection, 0..1100);
 }
@@ -107,11 +108,7 @@ fn sync_waits_when_a_write_may_be_missing_until_a_person_forces_it() {
     let survivor = (old + 2) % 3;
     tamper(&namespace, &cache, &[old, (old + 1) % 3], "rm -rf /volume/*");
 
-    let waiting = namespace.wait_for(&cache.resource(), "to say why it waits", |cache| {
-        condition(cache, "Ready")["message"]
-            .as_str()
-            .is_some_and(|message| message.contains("lost their data"))
-    });
+    let waiting = wait_message(&namespace, &cache, "lost their data");
     assert_eq!(condition(&waiting, "Available")["status"], "False");
 
     namespace.kubectl(&["annotate", &pod(survivor), "pcache.dev/promote=force"]);
@@ -187,7 +184,7 @@ fn a_new_operator_finishes_a_failover_from_any_step() {
             drop(stopped);
             wait_for_epoch_after(&namespace, &json!(led));
             ledger.wait_for_writes();
-            cache.wait_ready();
+            wait_settled(&cache);
         }
     });
     ledger.assert_nothing_lost(&cache, "operator replaced during a failover");

@@ -22,14 +22,14 @@ fn output_of(command: &mut Command) -> String {
 }
 
 /// Lets the server's current second end, and returns it.
-fn end_of_second(client: &mut Client) -> String {
+pub fn end_of_second(client: &mut Client) -> String {
     let mut now = || client.call::<(u64, u64)>(&["TIME"]).0;
     let second = now();
     eventually("the next second", || if now() > second { Ok(()) } else { Err(second.to_string()) });
     output_of(Command::new("date").args(["-u", "+%FT%TZ", &format!("--date=@{second}")]))
 }
 
-fn wait_archiving(namespace: &Namespace, cache: &Cache, windows: usize) -> Value {
+pub fn wait_archiving(namespace: &Namespace, cache: &Cache, windows: usize) -> Value {
     let mut cache = namespace.wait_for(&cache.resource(), "to have an open window", |cache| {
         let archive = &cache["status"]["backup"]["archive"];
         let last = &archive["recoveryWindows"][windows - 1];

@@ -1,10 +1,14 @@
 //! Planned changes to a cache with replicas. They lose nothing, even in Async mode.
 
-use pcache_e2e::{Cache, Namespace, assert_keys, condition, eventually, write_keys};
+use pcache_e2e::replicas::{
+    pod, primary, record, replicated, switch_over, wait_for_epoch_after, wait_settled,
+};
+use pcache_e2e::{Cache, Ledger, Namespace, assert_keys, condition, eventually, is_local, write_keys};
+use pcache_testkit::{Relay, Server};
 use serde_json::{Value, json};
 
-use crate::ledger::{Ledger, pod, primary, record, replicated, switch_over, wait_for_epoch_after};
-use crate::support::{poke, small, uid, wait_event, wait_gone, wait_reason};
+use crate::stores::HUB;
+use crate::support::{poke, small, uid, wait_event, wait_gone, wait_message, wait_reason};
 
 fn evict(namespace: &Namespace, ordinal: u32) -> Result<String, String> {
     let name = format!("carts-{ordinal}");
@@ -23,7 +27,7 @@ fn a_switchover_and_the_eviction_of_a_drain_lose_nothing() {
         let next = (primary(&namespace) + 1) % 3;
         switch_over(&namespace, next);
         ledger.wait_for_writes();
-        cache.wait_ready();
+        wait_settled(&cache);
 
         let (old, epoch) = (primary(&namespace), &record(&namespace)["epoch"]);
         eventually("the eviction to be allowed", || evict(&namespace, old));
@@ -103,24 +107,25 @@ fn the_aof_the_mode_and_the_password_change_on_every_instance() {
 }
 
 #[test]
-fn a_new_cache_follows_a_live_server_until_the_cut_over() {
+fn a_new_cache_follows_a_live_redis_until_the_cut_over() {
+    if !is_local() {
+        return eprintln!("skipped: only the local cluster can reach a Redis on this machine");
+    }
     let namespace = Namespace::new("import");
-    let mut old = Cache::create(&namespace, "old", small(json!({}))).client();
-    write_keys(&mut old.connection, 0..1000);
-    let follow = json!({"host": "old", "secretName": "old-auth"});
-    let cache =
-        Cache::apply(&namespace, "carts", small(json!({"instances": 2, "bootstrap": {"follow": follow}})));
-    let wait_following = || {
-        namespace.wait_for(&cache.resource(), "to show the lag", |cache| {
-            condition(cache, "Ready")["message"]
-                .as_str()
-                .is_some_and(|message| message.contains("last heard from"))
-        })
-    };
-    assert_eq!(condition(&wait_following(), "Available")["status"], "False");
+    let redis = Server::redis(&["--requirepass", "outside", "--repl-diskless-sync-delay", "0"]);
+    let relay = Relay::start(HUB, redis.port);
+    let url = format!("redis://:outside@127.0.0.1:{}", redis.port);
+    let mut old = redis::Client::open(url).unwrap().get_connection().unwrap();
+    write_keys(&mut old, 0..1000);
+    namespace.kubectl(&["create", "secret", "generic", "old", "--from-literal=password=outside"]);
+    let follow = json!({"host": HUB.to_string(), "port": relay.address.port(), "secretName": "old"});
+    let spec = json!({"instances": 2, "replication": {"mode": "Sync"}, "bootstrap": {"follow": follow}});
+    let cache = Cache::apply(&namespace, "carts", small(spec));
+    let following = wait_message(&namespace, &cache, "last heard from");
+    assert_eq!(condition(&following, "Available")["status"], "False");
 
     namespace.crash("carts-0");
-    write_keys(&mut old.connection, 1000..2000);
+    write_keys(&mut old, 1000..2000);
     eventually("the newer keys", || {
         let keys: u32 = cache.pod_client(0).try_call(&["DBSIZE"])?;
         if keys == 2000 { Ok(()) } else { Err(keys.to_string()) }
@@ -129,7 +134,7 @@ fn a_new_cache_follows_a_live_server_until_the_cut_over() {
 
     cache.patch_spec(json!({"bootstrap": {"follow": {"cutOver": true}}}));
     cache.wait_ready();
-    old.call::<()>(&["FLUSHALL"]);
+    redis::cmd("FLUSHALL").exec(&mut old).unwrap();
     write_keys(&mut cache.client().connection, 2000..2100);
     cache.patch_spec(json!({"bootstrap": {"follow": {"cutOver": false}}}));
     cache.wait_ready();

@@ -7,7 +7,7 @@ use pcache_testkit::{Relay, S3};
 use serde_json::{Map, Value, json};
 
 /// Where the local cluster's pods find the namespaces that the tests run in.
-const HUB: Ipv4Addr = Ipv4Addr::new(10, 200, 0, 1);
+pub const HUB: Ipv4Addr = Ipv4Addr::new(10, 200, 0, 1);
 
 /// Makes the claim `backups`, and returns it as a destination.
 pub fn on_volume(namespace: &Namespace) -> Value {

@@ -31,6 +31,14 @@ pub fn wait_reason(namespace: &Namespace, cache: &Cache, reason: &str) -> Value 
     })
 }
 
+/// Waits until the message of Ready holds this text, and returns the resource.
+#[track_caller]
+pub fn wait_message(namespace: &Namespace, cache: &Cache, text: &str) -> Value {
+    namespace.wait_for(&cache.resource(), &format!("to say '{text}'"), |cache| {
+        condition(cache, "Ready")["message"].as_str().is_some_and(|message| message.contains(text))
+    })
+}
+
 /// Waits until the cache is stalled as kstatus defines it, and returns the message.
 #[track_caller]
 pub fn wait_stalled(namespace: &Namespace, cache: &Cache, reason: &str) -> String {
