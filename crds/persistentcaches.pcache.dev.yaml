@@ -1421,7 +1421,7 @@ spec:
                         format: int32
                         type: integer
                       witnesses:
-                        description: The `run_id` of each replica that was following when it began.
+                        description: The `run_id` of each replica that had caught up when it began.
                         items:
                           type: string
                         type: array
