@@ -40,7 +40,7 @@ impl Repository {
         let replica =
             options.replica.as_ref().filter(|replica| replica.catches_up_with(server).unwrap_or(false));
         let server = replica.unwrap_or(server);
-        progress.begin(&format!("checking {}:{}", server.host, server.port), None);
+        progress.begin(&format!("checking {server}"), None);
         let mut connection = server.connect()?;
         let health = connection.wait_until(|info| info.is("loading", "0"))?;
         let mut warnings = problems(&health);

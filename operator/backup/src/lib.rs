@@ -25,5 +25,5 @@ pub use error::{Error, Reason, Result};
 pub use progress::Progress;
 pub use repository::Repository;
 pub use retention::Retention;
-pub use server::Server;
+pub use server::{Server, Socket, Tls};
 pub use store::Location;

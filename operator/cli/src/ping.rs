@@ -1,11 +1,11 @@
 //! `pcache ping`: the probe. One blocking connection and no runtime, so that it starts fast and stays small.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use pcache_backup::{Server, Socket};
 
 use crate::server_args::ServerArgs;
 
@@ -25,16 +25,15 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let ServerArgs { host, port, .. } = &args.server;
-    let password = args.server.password()?;
+    let server = args.server.server()?;
     let (reply, mut connection) =
-        ping(host, *port, password.as_deref()).with_context(|| format!("cannot ping {host}:{port}"))?;
+        ping(&server).with_context(|| format!("cannot ping {server}"))?;
     let text = reply.trim_start_matches(['+', '-']);
     if !is_serving(&reply, args.allow_loading) {
-        bail!("{host}:{port} replied: {text}");
+        bail!("{server} replied: {text}");
     }
     if args.caught_up && !is_caught_up(&replication_info(&mut connection)?) {
-        bail!("{host}:{port} is neither a primary nor a replica that has caught up");
+        bail!("{server} is neither a primary nor a replica that has caught up");
     }
     println!("{text}");
     Ok(ExitCode::SUCCESS)
@@ -54,7 +53,7 @@ fn is_caught_up(info: &str) -> bool {
         || (has("master_link_status:up") && !has("fence_caught_up:0"))
 }
 
-fn replication_info(connection: &mut BufReader<TcpStream>) -> anyhow::Result<String> {
+fn replication_info(connection: &mut BufReader<Socket>) -> anyhow::Result<String> {
     let header = ask(connection, b"*2\r\n$4\r\nINFO\r\n$11\r\nreplication\r\n")?;
     let length = header.strip_prefix('$').and_then(|length| length.parse().ok());
     let mut info = String::new();
@@ -62,12 +61,9 @@ fn replication_info(connection: &mut BufReader<TcpStream>) -> anyhow::Result<Str
     Ok(info)
 }
 
-fn ping(host: &str, port: u16, password: Option<&[u8]>) -> anyhow::Result<(String, BufReader<TcpStream>)> {
-    let stream = connect(host, port)?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    stream.set_write_timeout(Some(TIMEOUT))?;
-    let mut connection = BufReader::new(stream);
-    if let Some(password) = password {
+fn ping(server: &Server) -> anyhow::Result<(String, BufReader<Socket>)> {
+    let mut connection = BufReader::new(server.open(TIMEOUT)?);
+    if let Some(password) = server.password.as_deref() {
         let header = format!("*2\r\n$4\r\nAUTH\r\n${}\r\n", password.len());
         let reply = ask(&mut connection, &[header.as_bytes(), password, b"\r\n"].concat())?;
         if reply != "+OK" {
@@ -77,15 +73,7 @@ fn ping(host: &str, port: u16, password: Option<&[u8]>) -> anyhow::Result<(Strin
     Ok((ask(&mut connection, b"*1\r\n$4\r\nPING\r\n")?, connection))
 }
 
-fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::Error::other("the name has no address"));
-    for address in (host, port).to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
-    }
-    outcome
-}
-
-fn ask(connection: &mut BufReader<TcpStream>, request: &[u8]) -> anyhow::Result<String> {
+fn ask(connection: &mut BufReader<Socket>, request: &[u8]) -> anyhow::Result<String> {
     connection.get_mut().write_all(request)?;
     let mut line = Vec::new();
     match connection.take(MAX_REPLY_BYTES).read_until(b'\n', &mut line) {

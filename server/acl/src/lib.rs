@@ -19,6 +19,11 @@ pub use selector::Selector;
 pub use user::User;
 pub use users::{Account, DEFAULT_USER, Error, Users};
 
+/// The names in the server's command table, for checking rules where no server runs.
+pub fn command_names() -> Vec<&'static str> {
+    include_str!("command_names.txt").lines().collect()
+}
+
 /// Why a rule is not valid, in Redis's words.
 type RuleResult = Result<(), &'static str>;
 

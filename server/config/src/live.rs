@@ -33,7 +33,10 @@ impl Config {
             |name: &&str| patterns.iter().any(|glob| pcache_protocol::glob::matches(glob, name.as_bytes()));
         let mut found = Vec::new();
         for setting in SETTINGS.iter() {
-            found.extend(setting.names().filter(wanted).map(|name| (name, setting.value(self))));
+            // Whoever may read settings must not learn a password that was kept out of them.
+            let is_withheld = setting.name() == "requirepass" && self.requirepass_file.is_some();
+            let value = || if is_withheld { Vec::new() } else { setting.value(self) };
+            found.extend(setting.names().filter(wanted).map(|name| (name, value())));
         }
         // Clients ask for these to learn what kind of server this is.
         for row in REFUSED {

@@ -211,6 +211,8 @@ settings! {
     "TLS" {
         /// The TLS port. 0 is off.
         tls_port: u16 = "0", Int(0, 65535), LIVE;
+        /// Who may also speak plain text on `tls-port`. Narrowing it closes the others' connections. Not in Redis.
+        tls_allow_plaintext: Enable = "no", OneOf, LIVE;
         /// The server's certificate and its chain, in PEM.
         tls_cert_file: Option<PathBuf> = "", OptionalPath, LIVE;
         /// The server's private key, in PEM and not encrypted.

@@ -41,6 +41,18 @@ impl Server {
         }
     }
 
+    /// Closes the connections that `tls-allow-plaintext` no longer allows. `cause` still gets its reply.
+    pub fn close_plaintext_clients(&mut self, cause: ClientId) {
+        let is_refused = |connection: &Connection| {
+            connection.is_plaintext_on(self.config.tls_port)
+                && !self.config.tls_allow_plaintext.allows(connection.is_local)
+        };
+        let refused = self.clients.iter().filter(|(_, client)| client.connection.as_ref().is_some_and(is_refused));
+        for id in refused.map(|(id, _)| id).collect::<Vec<_>>() {
+            if id == cause { self.close_after_reply(id) } else { self.close(id) }
+        }
+    }
+
     /// Serves a connection that this server opened, from which `input` has already been read.
     pub fn adopt_connection(&mut self, connection: Connection, input: Vec<u8>) -> std::io::Result<ClientId> {
         let id = self.add_client(connection)?;

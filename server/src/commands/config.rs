@@ -43,6 +43,9 @@ fn set(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Resu
     }
     // Not in `apply_settings`, which could not give the default user its old passwords back.
     server.access.follow(&server.config, &update.named);
+    if update.named.contains(&"tls-allow-plaintext") {
+        server.close_plaintext_clients(id);
+    }
     update.warning.iter().for_each(|text| warning!("{text}"));
     reply.ok();
     Ok(())

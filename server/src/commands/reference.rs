@@ -1,6 +1,6 @@
-//! Keeps docs/commands.md equal to the command table. `UPDATE_DOCS=1` rewrites it.
+//! Keeps docs/commands.md and the ACL crate's list of names equal to the command table. `UPDATE_DOCS=1` rewrites them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
 use crate::dispatch::{Registry, Run};
@@ -34,11 +34,19 @@ fn reference() -> String {
     text
 }
 
+fn names() -> String {
+    let registry = Registry::new(&[]).unwrap();
+    let names: BTreeSet<_> = registry.all().iter().map(|command| command.spec.name).collect();
+    names.into_iter().flat_map(|name| [name, "\n"]).collect()
+}
+
 #[test]
 fn the_command_reference_is_current() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/commands.md");
-    if std::env::var_os("UPDATE_DOCS").is_some() {
-        std::fs::write(path, reference()).unwrap();
+    for (path, text) in [("../docs/commands.md", reference()), ("acl/src/command_names.txt", names())] {
+        let path = format!("{}/{path}", env!("CARGO_MANIFEST_DIR"));
+        if std::env::var_os("UPDATE_DOCS").is_some() {
+            std::fs::write(&path, &text).unwrap();
+        }
+        assert!(std::fs::read_to_string(path).unwrap() == text, "run this test with UPDATE_DOCS=1");
     }
-    assert!(std::fs::read_to_string(path).unwrap() == reference(), "run this test with UPDATE_DOCS=1");
 }

@@ -1,19 +1,26 @@
 //! One client's socket.
 
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send, sockopt};
 
 use super::tls::Session;
 
+/// How TLS begins, and no request does.
+const TLS_HANDSHAKE_RECORD: u8 = 0x16;
+
 pub struct Connection {
     socket: OwnedFd,
     tls: Option<Box<Session>>,
+    /// The peer's first byte will tell whether `tls` is used.
+    is_undecided: bool,
     /// As CLIENT LIST shows them.
     pub peer: String,
     pub local: String,
@@ -54,6 +61,7 @@ impl Connection {
         Ok(Self {
             socket: stream.into(),
             tls: tls.map(Box::new),
+            is_undecided: false,
             peer,
             local,
             is_local,
@@ -67,12 +75,24 @@ impl Connection {
         Self {
             socket: stream.into(),
             tls: None,
+            is_undecided: false,
             peer: name.clone(),
             local: name,
             is_local: true,
             is_unix: true,
             is_hung_up: false,
         }
+    }
+
+    /// Lets a peer on the TLS port choose plain text instead.
+    pub fn allow_plaintext(&mut self) {
+        self.is_undecided = self.tls.is_some();
+    }
+
+    /// Whether it came in on `port`, and is not known to use TLS.
+    pub fn is_plaintext_on(&self, port: u16) -> bool {
+        (self.tls.is_none() || self.is_undecided)
+            && self.local.parse().is_ok_and(|local: SocketAddr| local.port() == port)
     }
 
     /// Socket buffers count against a cgroup's limit, and those of held writers fill up. Left alone, each grows to
@@ -93,7 +113,7 @@ impl Connection {
 
     /// A forked child may hold the socket too, so closing it would neither end its events nor tell the peer.
     pub fn close(mut self, registry: &Registry) {
-        if let Some(tls) = &mut self.tls {
+        if let Some(tls) = self.tls.as_mut().filter(|_| !self.is_undecided) {
             tls.close(self.socket.as_fd());
         }
         let _ = registry.deregister(&mut SourceFd(&self.fd()));
@@ -107,6 +127,15 @@ impl Connection {
 
     /// Appends to `buffer`, within its capacity.
     pub fn receive(&mut self, buffer: &mut Vec<u8>) -> Received {
+        if self.is_undecided {
+            let mut first = [0];
+            match recv(self.socket.as_fd(), &mut first, RecvFlags::PEEK) {
+                Err(Errno::AGAIN) => return Received::All,
+                Err(Errno::INTR) => return Received::Part,
+                _ => self.is_undecided = false,
+            }
+            self.tls.take_if(|_| first != [TLS_HANDSHAKE_RECORD]);
+        }
         if let Some(tls) = &mut self.tls {
             return tls.receive(self.socket.as_fd(), buffer).unwrap_or_else(|error| {
                 verbose!("TLS with {} failed: {error}", self.peer);
@@ -127,7 +156,7 @@ impl Connection {
 
     /// Sends as much as the socket takes. If that is not all, the event loop will say when it takes more.
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if let Some(tls) = &mut self.tls {
+        if let Some(tls) = self.tls.as_mut().filter(|_| !self.is_undecided) {
             return tls.send(self.socket.as_fd(), bytes);
         }
         let mut sent = 0;

@@ -78,7 +78,11 @@ impl Listeners {
                 let certificates =
                     is_tls.then(|| self.certificates.as_ref().expect("a TLS port has certificates"));
                 let session = certificates.map(|certificates| Session::new(certificates.current.clone()));
-                Connection::tcp(stream, session.transpose()?, config.tcp_keepalive)
+                let mut connection = Connection::tcp(stream, session.transpose()?, config.tcp_keepalive)?;
+                if config.tls_allow_plaintext.allows(connection.is_local) {
+                    connection.allow_plaintext();
+                }
+                Ok(connection)
             })
         });
         tcp.or_else(|| {

@@ -143,7 +143,7 @@ impl Primary {
             self.ask(&[Some(&b"AUTH"[..]), user, Some(&password)].into_iter().flatten().collect::<Vec<_>>())?;
         }
         let port = match config.replica_announce_port {
-            0 if config.tls_replication && config.tls_port != 0 => config.tls_port,
+            0 if config.port == 0 || (config.tls_replication && config.tls_port != 0) => config.tls_port,
             0 => config.port,
             announced => announced,
         };

@@ -1,5 +1,6 @@
 //! Starts real servers for tests, ours or a peer, on loopback, and talks to them. Failures panic.
 
+mod authority;
 mod cgroup;
 mod client;
 pub mod overwrite;
@@ -10,6 +11,7 @@ mod stores;
 
 use std::time::{Duration, Instant};
 
+pub use authority::{Authority, Issued};
 pub use cgroup::Cgroup;
 pub use client::Client;
 pub use pcache_protocol::Frame;

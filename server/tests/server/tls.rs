@@ -184,6 +184,42 @@ fn the_port_moves_live_and_never_speaks_plain_text() {
 }
 
 #[test]
+fn one_port_takes_both_kinds_of_client_while_plain_text_is_allowed() {
+    let mut site = Site::started(&[]);
+    let mut early = site.server.client();
+    site.tls_port = site.server.port;
+    early.check(&format!("CONFIG SET port 0 tls-port {} tls-allow-plaintext local => +OK", site.tls_port));
+    let mut late = site.server.client();
+    late.check("INCR n => :1");
+    let waiting = site.spawn_cli(&format!("{TRUSTED} blpop list 0"));
+    early.wait_for_info("blocked_clients:1");
+
+    assert_eq!(output(site.spawn_cli(&format!("{TRUSTED} config set tls-allow-plaintext no"))), b"OK\n");
+    for mut plain in [early, late, site.server.client()] {
+        assert!(plain.try_call(&["INCR", "n"]).is_err());
+    }
+    assert_eq!(output(site.spawn_cli(&format!("{TRUSTED} get n"))), b"1\n");
+    output(site.spawn_cli(&format!("{TRUSTED} rpush list kept")));
+    assert_eq!(output(waiting), b"list\nkept\n");
+}
+
+#[test]
+fn a_replica_follows_over_ipv6() {
+    let site = Site::started(&["--bind", "127.0.0.1 ::1", "--tls-auth-clients", "no"]);
+    let mut primary = site.server.client();
+    primary.check("DEBUG POPULATE 100 => +OK");
+    let authority = site.server.file("ca.crt").display().to_string();
+    for (tls, port) in [("no", site.server.port), ("yes", site.tls_port)] {
+        let port = port.to_string();
+        let replica =
+            crate::start(&["--tls-replication", tls, "--tls-ca-cert-file", &authority, "--replicaof", "::1", &port]);
+        replica.client().wait_for_info("master_link_status:up master_host:::1");
+        crate::replication::assert_converge(&site.server, &replica);
+        assert!(primary.text("INFO replication").contains(&format!("ip=::1,port={},", replica.port)));
+    }
+}
+
+#[test]
 fn files_that_cannot_be_used_stop_the_start() {
     for (name, value, reason) in [
         ("--tls-cert-file", "absent.crt", "absent.crt"),

@@ -2,11 +2,12 @@
 
 mod pinned;
 mod standing;
+mod socket;
 mod stream;
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
-use std::net::{IpAddr, TcpStream, ToSocketAddrs};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -14,11 +15,11 @@ use pcache_protocol::{Frame, FrameError, encode_request};
 
 pub(crate) use pinned::{Aof, File, Pinned};
 pub(crate) use standing::Standing;
+pub use socket::{Socket, Tls};
 pub(crate) use stream::SnapshotStream;
 
 use crate::{Error, Reason, Result};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_BYTES: usize = 16 << 20;
@@ -29,10 +30,18 @@ pub struct Server {
     pub host: String,
     pub port: u16,
     pub password: Option<Vec<u8>>,
+    pub tls: Option<Tls>,
+}
+
+impl std::fmt::Display for Server {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { host, port, .. } = self;
+        if host.contains(':') { write!(out, "[{host}]:{port}") } else { write!(out, "{host}:{port}") }
+    }
 }
 
 pub(crate) struct Connection {
-    stream: TcpStream,
+    stream: Socket,
     unread: Vec<u8>,
 }
 
@@ -80,12 +89,11 @@ fn text(frame: &Frame) -> Option<&str> {
 
 impl Server {
     pub(crate) fn connect(&self) -> Result<Connection> {
-        let place = format!("{}:{}", self.host, self.port);
-        let stream = self.open().map_err(|error| failed(format!("cannot connect to {place}: {error}")))?;
+        let stream = self.open(REPLY_TIMEOUT).map_err(|error| failed(format!("cannot connect to {self}: {error}")))?;
         let mut connection = Connection { stream, unread: Vec::new() };
         if let Some(password) = &self.password {
             let reply = connection.ask(&[b"AUTH".as_slice(), password])?;
-            reply.map_err(|refusal| failed(format!("{place} refused the password: {refusal}")))?;
+            reply.map_err(|refusal| failed(format!("{self} refused the password: {refusal}")))?;
         }
         Ok(connection)
     }
@@ -116,16 +124,6 @@ impl Server {
             std::thread::sleep(POLL_INTERVAL);
         }
         Ok(false)
-    }
-
-    fn open(&self) -> io::Result<TcpStream> {
-        let addresses = (self.host.as_str(), self.port).to_socket_addrs()?;
-        let mut attempts = addresses.map(|address| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
-        let first = attempts.next().ok_or_else(|| io::Error::other("the name has no address"))?;
-        let stream = first.or_else(|error| attempts.find_map(io::Result::ok).ok_or(error))?;
-        stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
-        stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
-        Ok(stream)
     }
 }
 

@@ -5,6 +5,7 @@ mod backup;
 mod check_aof;
 mod check_rdb;
 mod releases;
+mod connecting;
 mod restore;
 mod stores;
 mod support;

@@ -92,6 +92,7 @@ fn the_password_file_is_read_and_may_not_be_empty() {
     assert!(site.refusal().contains("No such file"));
     site.write("password", " two words\r\n");
     assert_eq!(site.config().requirepass, b" two words");
+    assert_eq!(site.config().get(&[b"requirepass"]), [("requirepass", Vec::new())]);
     assert!(!format!("{:?}", site.config()).contains("two words"));
     assert!(site.load(&["--requirepass", "x"]).unwrap_err().to_string().contains("keep one"));
     site.write("password", "\n");
