@@ -12,6 +12,7 @@ mod leader;
 mod metrics;
 mod restricted;
 mod server;
+mod tls;
 
 use std::sync::Arc;
 

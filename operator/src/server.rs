@@ -4,10 +4,20 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
+use pcache_api::TlsStage;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, FromRedisValue, RedisError};
+use redis::{AsyncConnectionConfig, FromRedisValue, RedisConnectionInfo, RedisError};
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::task::AbortHandle;
+use tokio_rustls::TlsConnector;
+
+/// Both may do anything and have the cache's password, so a mistake made with one is put right through the other.
+pub const OWN_USERS: [&str; 2] = ["pcache-operator", "default"];
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -20,10 +30,26 @@ impl fmt::Debug for Password {
     }
 }
 
+/// How to get into a cache's servers.
+#[derive(Clone, Default)]
+pub struct Access {
+    pub passwords: Vec<Password>,
+    pub tls: Option<Trust>,
+}
+
+#[derive(Clone)]
+pub struct Trust {
+    pub stage: TlsStage,
+    /// In PEM.
+    pub authorities: String,
+    /// The name that certificates must list.
+    pub host: String,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
     #[error("cannot connect to {0}: {1}")]
-    Connect(SocketAddr, RedisError),
+    Connect(SocketAddr, String),
     #[error("the server does not accept the cache's password")]
     WrongPassword,
     #[error("{0} failed: {1}")]
@@ -34,31 +60,86 @@ pub enum ServerError {
     NotApplied(String),
 }
 
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
 #[derive(Clone)]
-pub struct Server(MultiplexedConnection);
+pub struct Server {
+    connection: MultiplexedConnection,
+    /// The one that it showed, if the connection uses TLS.
+    pub certificate: Option<Vec<u8>>,
+    _driver: Arc<Driver>,
+}
+
+/// The task that moves a connection's bytes. Left alone, it would wait for ever on a server that has frozen.
+struct Driver(AbortHandle);
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
 
 impl Server {
-    /// Connects and signs in with the first of `passwords` that the server accepts.
-    pub async fn connect(address: SocketAddr, passwords: &[Password]) -> Result<Self, ServerError> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
-        let open = async {
-            let client = redis::Client::open((address.ip().to_string(), address.port()))?;
-            client.get_multiplexed_async_connection_with_config(&config).await
+    /// While a cache takes both TLS and plain text, a server that has restarted on old files may take only one.
+    pub async fn connect(address: SocketAddr, access: &Access) -> Result<Self, ServerError> {
+        let tls = access.tls.as_ref();
+        let (first, second) = match tls.map(|tls| tls.stage) {
+            None | Some(TlsStage::Required) => (tls, None),
+            Some(TlsStage::Offered) => (None, Some(tls)),
+            Some(TlsStage::Preferred) => (tls, Some(None)),
         };
-        let server = Self(open.await.map_err(|error| ServerError::Connect(address, error))?);
-        for password in passwords {
-            match server.call::<()>(&["AUTH", &password.0]).await {
-                Err(ServerError::Command(_, error)) if error.code() == Some("WRONGPASS") => {}
-                outcome => return outcome.map(|()| server),
+        match (Self::sign_in(address, first, &access.passwords).await, second) {
+            (Err(error), Some(second)) => {
+                Self::sign_in(address, second, &access.passwords).await.or(Err(error))
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    async fn sign_in(
+        address: SocketAddr,
+        tls: Option<&Trust>,
+        passwords: &[Password],
+    ) -> Result<Self, ServerError> {
+        let opened = tokio::time::timeout(TIMEOUT, Self::open(address, tls)).await;
+        let server = opened
+            .unwrap_or_else(|_| Err("timed out".into()))
+            .map_err(|error| ServerError::Connect(address, error.to_string()))?;
+        for user in OWN_USERS {
+            for password in passwords {
+                match server.call::<()>(&["AUTH", user, &password.0]).await {
+                    Err(ServerError::Command(_, error)) if error.code() == Some("WRONGPASS") => {}
+                    outcome => return outcome.map(|()| server),
+                }
             }
         }
         Err(ServerError::WrongPassword)
     }
 
+    async fn open(address: SocketAddr, tls: Option<&Trust>) -> Result<Self, Failure> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        let Some(tls) = tls else { return Self::over(stream, None).await };
+        let connector = TlsConnector::from(crate::tls::client_config(&tls.authorities)?);
+        let stream = connector.connect(ServerName::try_from(tls.host.clone())?, stream).await?;
+        let certificate =
+            stream.get_ref().1.peer_certificates().and_then(|chain| Some(chain.first()?.to_vec()));
+        Self::over(stream, certificate).await
+    }
+
+    async fn over(
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        certificate: Option<Vec<u8>>,
+    ) -> Result<Self, Failure> {
+        let config = AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT));
+        let anonymous = RedisConnectionInfo::default().set_skip_set_lib_name();
+        let (connection, driver) = MultiplexedConnection::new_with_config(&anonymous, stream, config).await?;
+        let task = Arc::new(Driver(tokio::spawn(driver).abort_handle()));
+        Ok(Self { connection, certificate, _driver: task })
+    }
+
     pub async fn call<T: FromRedisValue>(&self, words: &[&str]) -> Result<T, ServerError> {
-        let reply = redis::cmd(words[0]).arg(&words[1..]).query_async(&mut self.0.clone()).await;
+        let reply = redis::cmd(words[0]).arg(&words[1..]).query_async(&mut self.connection.clone()).await;
         reply.map_err(|error| ServerError::Command(words[0].to_owned(), error))
     }
 
@@ -108,12 +189,17 @@ impl Server {
         }
     }
 
-    /// Makes these the only passwords of the default user. Connected clients stay connected.
-    pub async fn accept_only(&self, passwords: &[Password]) -> Result<(), ServerError> {
-        let rules: Vec<String> = passwords.iter().map(|password| format!(">{}", password.0)).collect();
-        let mut words = vec!["ACL", "SETUSER", "default", "resetpass"];
-        words.extend(rules.iter().map(String::as_str));
-        self.call(&words).await
+    /// Each user's line in ACL LIST, by name.
+    pub async fn users(&self) -> Result<BTreeMap<String, String>, ServerError> {
+        let lines: Vec<Vec<u8>> = self.call(&["ACL", "LIST"]).await?;
+        let lines = lines.iter().map(|line| String::from_utf8_lossy(line).into_owned());
+        Ok(lines.filter_map(|line| Some((line.split(' ').nth(1)?.to_owned(), line))).collect())
+    }
+
+    /// Replaces all of a user's rules and passwords in one step. Its clients stay connected.
+    pub async fn define_user(&self, name: &str, rules: &[String]) -> Result<(), ServerError> {
+        let rules = rules.iter().map(String::as_str);
+        self.call(&["ACL", "SETUSER", name, "reset"].into_iter().chain(rules).collect::<Vec<_>>()).await
     }
 }
 
@@ -138,5 +224,37 @@ impl Info {
     /// Whether a field that is `ok` or `err` is `err`.
     pub fn failed(&self, field: &'static str) -> Result<bool, ServerError> {
         Ok(self.get::<String>(field)? != "ok")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pcache_testkit::{Authority, free_port};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn plain_text_is_tried_only_while_the_cache_allows_it_and_ipv6_works() {
+        let (issued, tls_port) = (Authority::new("ours").issue("DNS:carts.shop.svc"), free_port());
+        let settings = format!(
+            "--bind 127.0.0.1 ::1 --requirepass secret --tls-port {tls_port} --tls-auth-clients no \
+             --tls-cert-file tls.crt --tls-key-file tls.key"
+        );
+        let mut redis = pcache_testkit::Server::new("redis-server", &settings.split(' ').collect::<Vec<_>>());
+        issued.files().iter().for_each(|(name, text)| std::fs::write(redis.file(name), text).unwrap());
+        redis.start();
+
+        let uses_tls = async |port, stage, host: &str| {
+            let tls = Some(Trust { stage, authorities: issued.authority.clone(), host: host.into() });
+            let access = Access { passwords: vec![Password("old".into()), Password("secret".into())], tls };
+            let server = Server::connect((std::net::Ipv6Addr::LOCALHOST, port).into(), &access).await;
+            server.ok().map(|server| server.certificate.is_some())
+        };
+        for stage in [TlsStage::Offered, TlsStage::Preferred, TlsStage::Required] {
+            assert_eq!(uses_tls(tls_port, stage, "carts.shop.svc").await, Some(true));
+            assert_eq!(uses_tls(tls_port, stage, "other.shop.svc").await, None);
+            let in_plain_text = (stage != TlsStage::Required).then_some(false);
+            assert_eq!(uses_tls(redis.port, stage, "carts.shop.svc").await, in_plain_text);
+        }
     }
 }

@@ -26,6 +26,15 @@ fn mistakes_are_refused_with_advice() {
         (json!({"cpu": {"request": 2, "limit": "500m"}}), "no smaller than cpu.request"),
         (json!({"persistence": {"rdb": {"savePoints": []}}}), "at least one save point"),
         (json!({"auth": {"rotationOverlapSeconds": 0}}), "at least 30 seconds"),
+        (
+            json!({"auth": {"users": [{"name": "default", "secretName": "s", "rules": ""}]}}),
+            "choose another name",
+        ),
+        (
+            json!({"auth": {"users": [{"name": "a", "secretName": "s", "rules": "+get\n>x"}]}}),
+            "put it in the Secret",
+        ),
+        (json!({"storage": {"autoGrow": {"maxSize": "1Gi"}}}), "no smaller than storage.size"),
     ] {
         refused("carts", spec, advice);
     }

@@ -4,7 +4,8 @@ use pcache_e2e::{Cache, Namespace, assert_keys, condition, eventually, operator,
 use serde_json::{Value, json};
 
 use crate::support::{
-    Inside, Writer, aof, config_file, poke, small, uid, wait_event, wait_reason, wait_stalled,
+    Inside, Writer, aof, config_file, poke, poke_until, set_secret, small, uid, wait_event, wait_gone,
+    wait_reason, wait_stalled,
 };
 
 #[test]
@@ -92,8 +93,10 @@ fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() 
             "annotations": {"note": "kept"},
             "nodeSelector": {"kubernetes.io/os": "linux"},
             "tolerations": [{"key": "dedicated", "operator": "Exists"}],
+            "imagePullSecrets": [{"name": "registry"}],
+            "topologySpreadConstraints": [{"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAnyway"}],
         },
-        "service": {"type": "NodePort", "annotations": {"note": "kept"}},
+        "service": {"type": "NodePort", "labels": {"team": "checkout", "pcache.dev/cache": "other"}, "annotations": {"note": "kept"}},
     }));
     cache.wait_ready();
     let pod = namespace.get("pod/carts-0");
@@ -102,7 +105,11 @@ fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() 
     assert_eq!(pod["spec"]["nodeSelector"], json!({"kubernetes.io/os": "linux"}));
     assert_eq!(pod["spec"]["tolerations"][0]["key"], "dedicated");
     assert_eq!(pod["spec"]["containers"][0]["resources"]["limits"]["cpu"], "2");
-    assert_eq!(namespace.get("service/carts")["spec"]["type"], "NodePort");
+    assert_eq!(pod["spec"]["imagePullSecrets"][0]["name"], "registry");
+    assert_eq!(pod["spec"]["topologySpreadConstraints"][0]["topologyKey"], "zone");
+    let service = namespace.get("service/carts");
+    assert_eq!(service["spec"]["type"], "NodePort");
+    assert_eq!(service["metadata"]["labels"]["team"], "checkout");
     assert_eq!(cache.client().config("databases"), "4");
 
     // The name is malformed, so no registry is asked for it.
@@ -135,6 +142,29 @@ fn the_volume_grows_online_or_the_refusal_is_reported() {
     cache.patch_spec(json!({"storage": {"size": "2Gi"}, "config": {"hz": "20"}}));
     assert!(wait_stalled(&namespace, &cache, "VolumeNotExpandable").contains("exceeded quota"));
     assert_eq!(cache.client().config("hz"), "20");
+    writer.finish();
+}
+
+#[test]
+fn a_filling_volume_grows_by_itself_up_to_its_cap() {
+    let namespace = Namespace::new("auto-grow");
+    let storage = json!({"size": "300Mi", "autoGrow": {"maxSize": "500Mi", "atPercent": 60}});
+    let cache = Cache::create(&namespace, "carts", small(json!({"storage": storage})));
+    let (writer, inside) = (Writer::start(cache.client()), Inside::enter(&namespace, "carts-0"));
+    let has = || namespace.get("pvc/data-carts-0")["status"]["capacity"]["storage"].take();
+    assert_eq!(has(), "300Mi");
+
+    for (filling, size) in [("140M", "450Mi"), ("290M", "500Mi")] {
+        inside.sh(&format!("fallocate -l {filling} /proc/1/root/data/filling"));
+        poke_until(&namespace, &cache, "the volume to grow", || has() == size);
+    }
+    poke(&namespace, &cache);
+    let grown = cache.wait_ready();
+    assert_eq!(
+        (&grown["spec"]["storage"]["size"], &grown["metadata"]["generation"]),
+        (&json!("300Mi"), &json!(1))
+    );
+    assert_eq!(namespace.get("pvc/data-carts-0")["spec"]["resources"]["requests"]["storage"], "500Mi");
     writer.finish();
 }
 
@@ -196,13 +226,35 @@ fn an_object_that_is_not_ours_is_left_alone() {
 
 #[test]
 fn a_settled_cache_causes_no_writes() {
-    let namespace = Namespace::new("settled");
+    assert_settles(&Namespace::new("settled"), json!({}));
+}
+
+#[test]
+fn a_settled_cache_with_replicas_users_and_tls_causes_no_writes_and_goes_with_its_namespace() {
+    let namespace = Namespace::new("settled-fully");
+    let issued = pcache_testkit::Authority::new("ours").issue(&format!("DNS:carts.{}.svc", namespace.name()));
+    set_secret(&namespace, "tls", &issued.files());
+    set_secret(&namespace, "shop", &[("password", "secret")]);
+    assert_settles(
+        &namespace,
+        json!({
+            "instances": 3, "tls": {"secretName": "tls", "allowPlaintext": true}, "networkPolicy": {"enabled": true},
+            "auth": {"users": [{"name": "shop", "secretName": "shop", "rules": "ALLKEYS +GET (&a +publish)"}]},
+        }),
+    );
+    let itself = format!("namespace/{}", namespace.name());
+    namespace.kubectl(&["delete", &itself, "--wait=false"]);
+    wait_gone(&namespace, &itself);
+}
+
+fn assert_settles(namespace: &Namespace, features: Value) {
     // Spellings that the API server and the server change.
-    let spec = json!({
+    let mut spec = json!({
         "memory": {"limit": "0.125Gi"}, "cpu": {"request": "0.1"}, "storage": {"size": "1024Mi"},
         "config": {"client-output-buffer-limit": "pubsub 1mb 1mb 5", "loglevel": "WARNING"},
     });
-    let cache = Cache::create(&namespace, "carts", spec);
+    spec.as_object_mut().unwrap().extend(features.as_object().unwrap().clone());
+    let cache = Cache::create(namespace, "carts", spec);
     let mut client = cache.client();
     let mut looks = || {
         client
@@ -213,17 +265,20 @@ fn a_settled_cache_causes_no_writes() {
     let mut let_the_operator_look = || {
         for _ in 0..2 {
             let before = looks();
-            poke(&namespace, &cache);
+            poke(namespace, &cache);
             eventually("a reconcile", || if looks() == before { Err(format!("{before:?}")) } else { Ok(()) });
         }
     };
     let traces = || {
-        let children = namespace.list("secrets,configmaps,services,statefulsets,pvc,pods");
+        let children =
+            namespace.list("secrets,configmaps,services,statefulsets,pvc,pods,pdb,networkpolicies");
         let versions: Vec<_> =
             children.iter().map(|child| child["metadata"]["resourceVersion"].clone()).collect();
         (versions, namespace.get(&cache.resource())["status"].take(), namespace.event_reasons("carts"))
     };
-    namespace.wait_for("statefulset/carts", "to settle", |set| set["status"]["availableReplicas"] == 1);
+    namespace.wait_for("statefulset/carts", "to settle", |set| {
+        set["status"]["availableReplicas"] == set["spec"]["replicas"]
+    });
     let_the_operator_look();
 
     // A write that changes nothing leaves no trace but in the log, which starts afresh if a test ends the operator.

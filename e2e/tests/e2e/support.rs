@@ -73,6 +73,25 @@ pub fn poke(namespace: &Namespace, cache: &Cache) {
     );
 }
 
+/// Waits for something that the operator does when an overlap has ended, without waiting for its resync too.
+#[track_caller]
+pub fn poke_until(namespace: &Namespace, cache: &Cache, what: &str, mut is_reached: impl FnMut() -> bool) {
+    eventually(what, || {
+        if is_reached() {
+            return Ok(());
+        }
+        poke(namespace, cache);
+        thread::sleep(Duration::from_secs(1));
+        Err(namespace.get(&cache.resource())["status"].to_string())
+    });
+}
+
+pub fn set_secret(namespace: &Namespace, name: &str, keys: &[(&str, &str)]) {
+    let data: serde_json::Map<_, _> = keys.iter().map(|&(key, text)| (key.into(), text.into())).collect();
+    namespace
+        .apply(json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": data}));
+}
+
 pub fn uid(namespace: &Namespace, resource: &str) -> Value {
     namespace.get(resource)["metadata"]["uid"].take()
 }

@@ -7,8 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BackupSpec, Bootstrap, Cpu, Persistence, PersistentCacheStatus, PodOptions, Quantity, Replication,
-    ServiceOptions,
+    Auth, BackupSpec, Bootstrap, Cpu, NetworkPolicyOptions, Persistence, PersistentCacheStatus, PodOptions,
+    Quantity, Replication, ServiceOptions, Tls,
 };
 
 /// The cache you want. Every field has a default.
@@ -91,8 +91,13 @@ pub struct PersistentCacheSpec {
     /// that has run or whose volume holds data, so it can stay in the manifest.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bootstrap: Option<Bootstrap>,
-    /// The password that clients give.
+    /// The password that clients give, and further users.
     pub auth: Auth,
+    /// Encrypts connections, on the same port. It can be added to and removed from a running cache.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+    /// Limits which pods can connect.
+    pub network_policy: NetworkPolicyOptions,
     /// Any other server setting, by its redis.conf name, with its value as CONFIG SET takes it. Settings change
     /// live where the server allows; the others replace the pods. An unknown or invalid setting, or one that
     /// another field owns, stalls the resource and changes nothing.
@@ -123,6 +128,8 @@ impl Default for PersistentCacheSpec {
             backup: None,
             bootstrap: None,
             auth: Auth::default(),
+            tls: None,
+            network_policy: NetworkPolicyOptions::default(),
             config: BTreeMap::new(),
             pod: PodOptions::default(),
             service: ServiceOptions::default(),
@@ -178,6 +185,10 @@ pub enum EvictionPolicy {
     "rule": "has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)",
     "message": "a volume cannot change its class: keep storageClassName, or create a new cache",
     "fieldPath": ".storageClassName",
+}, {
+    "rule": "!has(self.autoGrow) || isQuantity(string(self.autoGrow.maxSize)) && (!isQuantity(string(self.size)) || quantity(string(self.autoGrow.maxSize)).compareTo(quantity(string(self.size))) >= 0)",
+    "message": "give a size no smaller than storage.size, such as 50Gi",
+    "fieldPath": ".autoGrow.maxSize",
 }]))]
 pub struct Storage {
     /// The size of each volume. Allow three times the data, since old and new files exist side by side during a
@@ -190,6 +201,9 @@ pub struct Storage {
         "message": "a volume cannot shrink: keep or raise the size, or create a new cache",
     }]))]
     pub size: Quantity,
+    /// Grows the volumes by half whenever one is filling up. `size` stays as written, and is then the least.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub auto_grow: Option<AutoGrow>,
     /// The StorageClass of the volumes; the cluster's default if unset. It cannot be changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
@@ -201,34 +215,32 @@ pub struct Storage {
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { size: "5Gi".into(), storage_class_name: None, when_deleted: WhenDeleted::Retain }
+        Self {
+            size: "5Gi".into(),
+            auto_grow: None,
+            storage_class_name: None,
+            when_deleted: WhenDeleted::Retain,
+        }
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AutoGrow {
+    /// The size beyond which no volume is grown.
+    pub max_size: Quantity,
+    /// How full a volume is when they grow. Above half, a save or rewrite may not find room for its new file.
+    #[serde(default = "half")]
+    #[schemars(range(min = 10, max = 95))]
+    pub at_percent: i32,
+}
+
+fn half() -> i32 {
+    50
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum WhenDeleted {
     Retain,
     Delete,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-pub struct Auth {
-    /// A Secret of your own in this namespace, with the password under the key `password`. If unset, a password
-    /// is generated. Either way clients find it in the Secret `NAME-auth`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
-    pub secret_name: Option<String>,
-    /// How long the old password still works after the password has changed.
-    #[schemars(extend("x-kubernetes-validations" = [{
-        "rule": "self >= 30",
-        "message": "allow at least 30 seconds, so that the new password reaches the pods first",
-    }]))]
-    pub rotation_overlap_seconds: i32,
-}
-
-impl Default for Auth {
-    fn default() -> Self {
-        Self { secret_name: None, rotation_overlap_seconds: 600 }
-    }
 }

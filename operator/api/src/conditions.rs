@@ -33,6 +33,8 @@ pub mod reason {
     pub const REPLACING_POD: &str = "ReplacingPod";
     pub const RESIZING_MEMORY: &str = "ResizingMemory";
     pub const GROWING_VOLUME: &str = "GrowingVolume";
+    pub const SWITCHING_TLS: &str = "SwitchingTls";
+    pub const RENEWING_CERTIFICATE: &str = "RenewingCertificate";
     pub const AWAITING_DELETION: &str = "AwaitingDeletion";
     pub const RESTORING: &str = "Restoring";
     pub const ELECTING_PRIMARY: &str = "ElectingPrimary";
@@ -51,6 +53,8 @@ pub mod reason {
     pub const INVALID_SPEC: &str = "InvalidSpec";
     pub const INVALID_CONFIG: &str = "InvalidConfig";
     pub const INVALID_PASSWORD_SECRET: &str = "InvalidPasswordSecret";
+    pub const INVALID_USER: &str = "InvalidUser";
+    pub const INVALID_TLS_SECRET: &str = "InvalidTlsSecret";
     pub const BOOTSTRAP_FAILED: &str = "BootstrapFailed";
     pub const DAMAGED_FILES: &str = "DamagedFiles";
     pub const NAME_CONFLICT: &str = "NameConflict";

@@ -5,6 +5,7 @@
 
 #![expect(clippy::duplicated_attributes, reason = "printer columns repeat their type")]
 
+mod access;
 mod backup;
 mod bootstrap;
 mod cache;
@@ -19,6 +20,7 @@ mod replication;
 mod restore;
 mod status;
 
+pub use access::*;
 pub use backup::*;
 pub use bootstrap::*;
 pub use cache::*;

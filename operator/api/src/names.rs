@@ -8,6 +8,8 @@ pub(crate) const NAME_PATTERN: &str = "^[a-z][-a-z0-9]*$";
 pub const PORT: u16 = 6379;
 /// Where each server serves Prometheus metrics. The container calls it `metrics`.
 pub const METRICS_PORT: u16 = 9121;
+/// Where the archiver tells the operator how the archive stands.
+pub const ARCHIVE_STATUS_PORT: u16 = 8080;
 pub const SERVER_CONTAINER: &str = "server";
 pub const DATA_VOLUME: &str = "data";
 pub const DATA_DIR: &str = "/data";
@@ -17,6 +19,8 @@ pub const USER_ID: i64 = 65532;
 /// Keys of the Secret [`auth_secret`].
 pub const PASSWORD_KEY: &str = "password";
 pub const URI_KEY: &str = "uri";
+/// With TLS: the authorities to trust. [`server_secret`] has it too.
+pub const CA_KEY: &str = "ca.crt";
 
 pub const CACHE_LABEL: &str = "pcache.dev/cache";
 pub const ROLE_LABEL: &str = "pcache.dev/role";
@@ -55,6 +59,11 @@ pub fn service(cache: &str, role: Role) -> String {
         Role::Primary => cache.to_owned(),
         Role::Replica => format!("{cache}-ro"),
     }
+}
+
+/// The primary's name in DNS, which its certificate must list.
+pub fn host(cache: &str, namespace: &str) -> String {
+    format!("{}.{namespace}.svc", service(cache, Role::Primary))
 }
 
 /// The headless Service that gives each pod a DNS name.

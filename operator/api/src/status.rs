@@ -4,7 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{BackupStatus, BootstrapStatus, PersistentCache, ReplicationStatus};
+use crate::{BackupStatus, BootstrapStatus, PersistentCache, ReplicationStatus, TlsStage};
 
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -29,6 +29,10 @@ pub struct PersistentCacheStatus {
     /// What protects the data now: `RDB+AOF`, `RDB`, `AOF` or `None`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub persistence: Option<String>,
+    /// How far TLS is in force. `Offered`: the servers accept it. `Preferred`: the replicas, the Jobs and `uri` use
+    /// it. `Required`: plain text is refused. Absent while TLS is off.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<TlsStage>,
     /// The label selector of the pods, for the scale subresource.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
@@ -47,6 +51,11 @@ pub struct PersistentCacheStatus {
 }
 
 impl PersistentCache {
+    /// Whether whatever connects to the cache should use TLS.
+    pub fn uses_tls(&self) -> bool {
+        self.status.as_ref().and_then(|status| status.tls) >= Some(TlsStage::Preferred)
+    }
+
     /// The conditions last reported.
     pub fn conditions(&self) -> &[Condition] {
         self.status.as_ref().map_or(&[], |status| &status.conditions)

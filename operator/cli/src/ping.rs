@@ -26,8 +26,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let server = args.server.server()?;
-    let (reply, mut connection) =
-        ping(&server).with_context(|| format!("cannot ping {server}"))?;
+    let (reply, mut connection) = ping(&server).with_context(|| format!("cannot ping {server}"))?;
     let text = reply.trim_start_matches(['+', '-']);
     if !is_serving(&reply, args.allow_loading) {
         bail!("{server} replied: {text}");

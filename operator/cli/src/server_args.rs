@@ -41,7 +41,12 @@ impl ServerArgs {
             name: self.tls_name.clone(),
             identity: self.tls_cert_file.clone().zip(self.tls_key_file.clone()),
         });
-        Ok(pcache_backup::Server { host: self.host.clone(), port: self.port, password: self.password()?, tls })
+        Ok(pcache_backup::Server {
+            host: self.host.clone(),
+            port: self.port,
+            password: self.password()?,
+            tls,
+        })
     }
 
     pub fn password(&self) -> anyhow::Result<Option<Vec<u8>>> {

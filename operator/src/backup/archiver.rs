@@ -18,7 +18,7 @@ use super::pod::ToolPod;
 use crate::cache::digest;
 
 pub const COMPONENT: &str = "archive";
-const STATUS_PORT: u16 = 8080;
+const STATUS_PORT: u16 = names::ARCHIVE_STATUS_PORT;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: u64 = 1 << 20;
 /// A status must stay small however many gaps there are.

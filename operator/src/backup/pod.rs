@@ -82,6 +82,10 @@ impl<'a> ToolPod<'a> {
     /// resource, so a cache that was recreated empty never prunes what the earlier one left.
     pub fn copy_from(&mut self, host: &str, destination: &Destination) -> &mut Self {
         let (cache, namespace) = (self.cache, self.cache.namespace().unwrap_or_default());
+        if cache.uses_tls() {
+            self.flag("tls-name", names::host(&cache.name_any(), &namespace));
+            self.secret_file("tls-ca-file", &names::server_secret(&cache.name_any()), names::CA_KEY);
+        }
         self.flag("host", host)
             .flag("owner", cache.uid().unwrap_or_default())
             .secret_file("password-file", &names::auth_secret(&cache.name_any()), names::PASSWORD_KEY)

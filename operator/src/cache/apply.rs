@@ -1,6 +1,7 @@
 //! Carries out a plan, and publishes a report. It decides nothing but what a refusal means.
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, Preconditions};
 use kube::{Api, Resource, ResourceExt};
 use pcache_api::conditions::reason;
@@ -8,6 +9,7 @@ use pcache_api::{PersistentCache, Quantity, names};
 use serde_json::json;
 
 use super::Cause;
+use super::accounts::Account;
 use super::children::FILES_ANNOTATION;
 use super::observe::Servers;
 use super::plan::{Command, Plan, Step};
@@ -28,6 +30,10 @@ pub async fn apply(
     for step in std::mem::take(&mut plan.steps) {
         let Err(error) = take(context, cache, servers, &step).await else { continue };
         match step {
+            Step::Server(pod, Command::ConfigureTransport(_)) => {
+                tracing::info!(pod, %error, "the TLS settings cannot be used yet");
+                continue;
+            }
             // Growing comes last, so the rest of the plan has been carried out.
             Step::GrowVolume { claim, size } if error.has_code(&[403, 422]) => {
                 let message = format!("{claim} cannot grow to {size}: {error}");
@@ -93,6 +99,12 @@ async fn take(
         Step::DeleteVolume { claim, version } => {
             delete(&context.api::<PersistentVolumeClaim>(namespace), claim, version).await?;
         }
+        Step::DeleteNetworkPolicy { name, version } => {
+            match delete(&context.api::<NetworkPolicy>(namespace), name, version).await {
+                Err(error) if error.has_code(&[404]) => {}
+                outcome => outcome?,
+            }
+        }
         Step::GrowVolume { claim, size } => {
             let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
             timely(context.api::<PersistentVolumeClaim>(namespace).patch(claim, &as_operator(), &patch))
@@ -105,8 +117,17 @@ async fn take(
 
 async fn send(server: &Server, command: &Command) -> Result<(), ServerError> {
     match command {
-        Command::Configure(settings) => server.configure(settings).await,
-        Command::AcceptOnly(passwords) => server.accept_only(passwords).await,
+        Command::Configure(settings) | Command::ConfigureTransport(settings) => {
+            server.configure(settings).await
+        }
+        Command::AcceptOnly(passwords) => {
+            for own in Account::own(passwords) {
+                server.define_user(&own.name, &own.rules).await?;
+            }
+            Ok(())
+        }
+        Command::DefineUser(account) => server.define_user(&account.name, &account.rules).await,
+        Command::RemoveUser(name) => server.call(&["ACL", "DELUSER", name]).await,
         Command::SetAppendOnly(on) => {
             server.configure(&[("appendonly".to_owned(), yes_no(*on))].into()).await
         }

@@ -3,6 +3,7 @@
 //! Only [`observe`] and [`apply`] do I/O. Watched objects may be stale when they are read, so each write names the
 //! version that it was planned from, and a conflict starts the reconcile again.
 
+mod accounts;
 mod apply;
 mod children;
 mod observe;
@@ -28,8 +29,8 @@ use pcache_api::conditions::{self, reason};
 use crate::Error;
 use crate::context::{Context, Scope};
 use crate::failover::{Brief, Coordinators};
-pub(crate) use children::{digest, is_alone, is_ours, secret_text};
-use plan::Plan;
+pub(crate) use children::{access, digest, is_alone, is_ours};
+use plan::{Plan, Step};
 pub(crate) use watch::{Object, Stores, mirror};
 
 /// How often a settled cache is looked at. No watch tells of a manual CONFIG SET or a changed Secret.
@@ -96,18 +97,19 @@ async fn reconcile(
     };
     let (observed, servers) = observe::observe(cache, stores, context).await?;
     let mut plan = plan::plan(cache, &observed, &context.image);
-    coordinators.brief(
-        context,
-        stores,
-        cache,
-        Brief { passwords: observed.passwords(cache), wanted: plan.wanted },
-    );
+    coordinators.brief(context, stores, cache, Brief { access: observed.access(cache), wanted: plan.wanted });
+    // No watch tells of it, and the pods must be marked with its new version.
+    let writes_a_secret =
+        plan.steps.iter().any(|step| matches!(step, Step::Apply(change) if change.resource.kind == "Secret"));
     let outcome = apply::apply(context, cache, &servers, &mut plan).await;
     if !outcome.as_ref().is_err_and(Error::is_stale) {
         apply::publish(context, cache, report::report(cache, &observed.instances, &plan, observed.now))
             .await?;
     }
     outcome?;
+    if writes_a_secret && plan.stalls.is_empty() {
+        return Ok(Action::requeue(POLL));
+    }
     let awaits_a_server = !plan.waits.is_empty() && !servers.is_empty();
     Ok(Action::requeue(if awaits_a_server { backoff(cache, 30) } else { RESYNC }))
 }

@@ -1,6 +1,6 @@
 //! Reads a cache's children and asks its servers. It changes nothing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use super::watch::{Object, Stores};
 use crate::context::Context;
 use crate::error::{Error, timely};
 use crate::failover::Report;
-use crate::server::{Info, Password, Server, ServerError};
+use crate::server::{Access, Info, Password, Server, ServerError};
 
 /// The connections that the observations came through, by pod name. Steps use the same ones, so a step cannot
 /// reach a server that has restarted since it was observed.
@@ -36,14 +36,26 @@ pub async fn observe(
         spare_password: random_password()?,
         own_secret: None,
         import_secret: None,
+        named_secrets: BTreeMap::new(),
         auth_secret: reader.secret(&names::auth_secret(&name)).await?,
         server_secret: reader.secret(&names::server_secret(&name)).await?,
         config_map: reader.child(&stores.config_maps, &names::config_map(&name)).await?,
         services: Vec::new(),
         stateful_set: reader.child(&stores.stateful_sets, &name).await?,
         budget: reader.child(&stores.budgets, &name).await?,
+        network_policy: match cache.spec.network_policy.enabled {
+            true => reader.child(&stores.network_policies, &name).await?,
+            // Only one of our own matters then, to be removed.
+            false => stores.network_policies.get(&ObjectRef::new(&name).within(reader.namespace)),
+        },
+        operator_namespace: context.client.default_namespace().to_owned(),
         instances: Vec::new(),
     };
+    let of_users = cache.spec.auth.users.iter().map(|user| &user.secret_name);
+    let named: BTreeSet<_> = of_users.chain(cache.spec.tls.as_ref().map(|tls| &tls.secret_name)).collect();
+    for secret in named {
+        observed.named_secrets.extend(reader.secret(secret).await?.map(|found| (secret.clone(), found)));
+    }
     if let Some(secret) = &cache.spec.auth.secret_name {
         observed.own_secret = reader.secret(secret).await?;
     }
@@ -63,13 +75,13 @@ pub async fn observe(
             contact: Contact::NotRunning,
         });
     }
-    let passwords = observed.passwords(cache);
+    let access = observed.access(cache);
     // Someone else's pod must not be given the password.
     let ours = observed
         .instances
         .iter_mut()
         .filter(|instance| instance.staying_pod().is_some_and(|pod| children::is_ours(pod.meta(), &name)));
-    let servers = join_all(ours.map(|instance| contact(instance, &passwords))).await;
+    let servers = join_all(ours.map(|instance| contact(instance, &access))).await;
     Ok((observed, servers.into_iter().flatten().collect()))
 }
 
@@ -92,10 +104,10 @@ impl Reader<'_> {
     }
 }
 
-async fn contact(instance: &mut Instance, passwords: &[Password]) -> Option<(String, Server)> {
+async fn contact(instance: &mut Instance, access: &Access) -> Option<(String, Server)> {
     instance.container()?.state.as_ref()?.running.as_ref()?;
     let ip = instance.staying_pod()?.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?;
-    match ask(SocketAddr::new(ip, names::PORT), passwords).await {
+    match ask(SocketAddr::new(ip, names::PORT), access).await {
         Ok((server, contact)) => {
             instance.contact = contact;
             Some((instance.name.clone(), server))
@@ -107,14 +119,17 @@ async fn contact(instance: &mut Instance, passwords: &[Password]) -> Option<(Str
     }
 }
 
-async fn ask(address: SocketAddr, passwords: &[Password]) -> Result<(Server, Contact), ServerError> {
-    let server = Server::connect(address, passwords).await?;
+async fn ask(address: SocketAddr, access: &Access) -> Result<(Server, Contact), ServerError> {
+    let server = Server::connect(address, access).await?;
     let info = server.info().await?;
     if info.flag("loading")? {
         return Ok((server, Contact::Loading));
     }
     let state = ServerState {
         settings: server.settings(&settings::live_names()).await?,
+        users: server.users().await?,
+        certificate: server.certificate.clone(),
+        disk_used_percent: disk_used_percent(&info).unwrap_or(0),
         used_bytes: info.get("used_memory")?,
         resident_bytes: info.get("used_memory_rss")?,
         saving: info.flag("rdb_bgsave_in_progress")?,
@@ -131,9 +146,15 @@ async fn ask(address: SocketAddr, passwords: &[Password]) -> Result<(Server, Con
     Ok((server, Contact::Serving(Box::new(state))))
 }
 
+fn disk_used_percent(info: &Info) -> Option<u64> {
+    let (total, available): (u64, u64) =
+        (info.get("disk_total_bytes").ok()?, info.get("disk_available_bytes").ok()?);
+    (total.saturating_sub(available) * 100).checked_div(total)
+}
+
 fn link(info: &Info) -> Result<Link, ServerError> {
     Ok(Link {
-        source: format!("{}:{}", info.get::<String>("master_host")?, info.get::<u16>("master_port")?),
+        source: Link::address(&info.get::<String>("master_host")?, info.get("master_port")?),
         offset: info.get("master_repl_offset")?,
         silent_seconds: info.get("master_last_io_seconds_ago")?,
     })

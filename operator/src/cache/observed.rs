@@ -7,15 +7,16 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{
     ConfigMap, ContainerStatus, PersistentVolumeClaim, Pod, PodCondition, Secret, Service,
 };
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::jiff::Timestamp;
-use kube::ResourceExt;
 use pcache_api::PersistentCache;
 use pcache_api::names::{Role, SERVER_CONTAINER};
 
-use super::children::{Passwords, is_ours};
+use super::accounts::Account;
+use super::children;
 use crate::failover::Report;
-use crate::server::Password;
+use crate::server::{Access, Password};
 
 /// The objects that have the names of a cache's children. They may be someone else's until validated.
 #[derive(Clone)]
@@ -27,12 +28,16 @@ pub struct Observed {
     pub own_secret: Option<Secret>,
     /// The Secret that `spec.bootstrap.follow` names.
     pub import_secret: Option<Secret>,
+    /// The Secrets that `spec.auth.users` and `spec.tls` name, by name.
+    pub named_secrets: BTreeMap<String, Secret>,
     pub auth_secret: Option<Secret>,
     pub server_secret: Option<Secret>,
     pub config_map: Option<Arc<ConfigMap>>,
     pub services: Vec<Arc<Service>>,
     pub stateful_set: Option<Arc<StatefulSet>>,
     pub budget: Option<Arc<PodDisruptionBudget>>,
+    pub network_policy: Option<Arc<NetworkPolicy>>,
+    pub operator_namespace: String,
     /// One for each ordinal that the spec asks for, or that is still a member.
     pub instances: Vec<Instance>,
 }
@@ -60,6 +65,12 @@ pub enum Contact {
 pub struct ServerState {
     /// Those that can change live and are not secret, as CONFIG GET shows them.
     pub settings: BTreeMap<String, String>,
+    /// Each user's line in ACL LIST, by name.
+    pub users: BTreeMap<String, String>,
+    /// The one that it showed, if it was reached with TLS.
+    pub certificate: Option<Vec<u8>>,
+    /// How full the volume is.
+    pub disk_used_percent: u64,
     pub used_bytes: u64,
     pub resident_bytes: u64,
     pub saving: bool,
@@ -83,10 +94,20 @@ pub struct Link {
     pub silent_seconds: i64,
 }
 
+impl Link {
+    pub fn address(host: &str, port: i32) -> String {
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+}
+
 impl ServerState {
     /// No field proves this alone: `aof_enabled` is set before the first rewrite, and the status starts as ok.
     pub fn proves_aof_complete(&self) -> bool {
         self.aof_enabled && !self.rewriting && !self.rewrite_scheduled && !self.rewrite_failed
+    }
+
+    pub fn has(&self, account: &Account) -> bool {
+        self.users.get(&account.name) == Some(&account.listed())
     }
 
     pub fn has_child(&self) -> bool {
@@ -95,11 +116,8 @@ impl ServerState {
 }
 
 impl Observed {
-    /// What the servers accept. Someone else's Secret takes no part in signing in.
-    pub fn passwords(&self, cache: &PersistentCache) -> Vec<Password> {
-        let secret =
-            self.server_secret.as_ref().filter(|secret| is_ours(&secret.metadata, &cache.name_any()));
-        secret.and_then(Passwords::read).map(|passwords| passwords.accepted()).unwrap_or_default()
+    pub fn access(&self, cache: &PersistentCache) -> Access {
+        children::access(cache, self.server_secret.as_ref())
     }
 
     /// The instances that are not being scaled away.

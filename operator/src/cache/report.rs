@@ -72,6 +72,7 @@ pub fn report(
         ready_instances: ours.filter(|instance| instance.is_ready()).count().try_into().ok(),
         primary: primary.map(|instance| instance.name.clone()),
         persistence: plan.aof.map(|aof| persistence(cache, aof).to_owned()).or(previous.persistence.clone()),
+        tls: plan.tls.unwrap_or(previous.tls),
         selector: Some(selector.join(",")),
         ..PersistentCacheStatus::default()
     };

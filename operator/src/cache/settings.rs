@@ -6,14 +6,18 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use pcache_api::{PersistentCacheSpec, names};
+use pcache_api::{PersistentCacheSpec, TlsStage, names};
 use pcache_config::{Config, Setting, check, quote};
 use serde::Serialize;
 
+/// Where the Secret `NAME-server` is mounted.
+pub const SECRET_DIR: &str = "/etc/pcache/auth";
 pub const PASSWORD_FILE: &str = "/etc/pcache/auth/password";
+pub const CERTIFICATE_KEY: &str = "tls.crt";
+pub const PRIVATE_KEY: &str = "tls.key";
 
 /// Settings that only the operator may choose: the pod, its probes or its files depend on them.
-const RESERVED: [&str; 16] = [
+const RESERVED: [&str; 15] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -25,7 +29,6 @@ const RESERVED: [&str; 16] = [
     "logfile",
     "metrics-port",
     "pidfile",
-    "port",
     "protected-mode",
     "shutdown-on-sigterm",
     "unixsocket",
@@ -57,6 +60,29 @@ fn is_coordinated(name: &str) -> bool {
     name.starts_with("fence-")
         || name.starts_with("master")
         || ["replicaof", "replica-read-only"].contains(&name)
+}
+
+/// Whether a setting says how clients connect. Those move in stages of their own.
+pub fn is_transport(name: &str) -> bool {
+    name == "port" || name.starts_with("tls-")
+}
+
+/// The settings of a stage of TLS, where they differ from the defaults.
+pub fn transport(stage: Option<TlsStage>, is_importing: bool) -> BTreeMap<&'static str, String> {
+    let Some(stage) = stage else { return BTreeMap::new() };
+    [
+        ("port", "0".to_owned()),
+        ("tls-port", names::PORT.to_string()),
+        ("tls-cert-file", format!("{SECRET_DIR}/{CERTIFICATE_KEY}")),
+        ("tls-key-file", format!("{SECRET_DIR}/{PRIVATE_KEY}")),
+        ("tls-ca-cert-file", format!("{SECRET_DIR}/{}", names::CA_KEY)),
+        ("tls-auth-clients", "no".to_owned()),
+        // Probes come from inside the pod, and must not restart a server whose certificate has expired.
+        ("tls-allow-plaintext", if stage == TlsStage::Required { "local" } else { "yes" }.to_owned()),
+        // A server outside the cache is followed in plain text.
+        ("tls-replication", yes_no(stage >= TlsStage::Preferred && !is_importing)),
+    ]
+    .into()
 }
 
 /// The settings that a running server is held to.
@@ -111,7 +137,7 @@ impl Settings {
             if let Some(field) = owners.get(known_as) {
                 return Err(format!("spec.config: remove '{known_as}' and use spec.{field}"));
             }
-            if RESERVED.contains(&known_as) || known_as.starts_with("tls-") || is_coordinated(known_as) {
+            if RESERVED.contains(&known_as) || is_transport(known_as) || is_coordinated(known_as) {
                 return Err(format!("spec.config: remove '{known_as}', which only the operator may set"));
             }
             let (setting, value) = check(name, value).map_err(|error| format!("spec.config: {error}"))?;
@@ -136,6 +162,7 @@ impl Settings {
         ];
         lines.extend(self.sized(staged.maxmemory).iter().map(|(name, value)| format!("{name} {value}")));
         lines.extend(self.0.iter().map(|(name, value)| format!("{name} {}", quote(value))));
+        lines.push(format!("include {SECRET_DIR}/*.conf"));
         lines.join("\n") + "\n"
     }
 

@@ -4,13 +4,15 @@ use k8s_openapi::api::core::v1::{Pod, Secret};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{Resource, ResourceExt};
 use pcache_api::conditions::reason;
-use pcache_api::{PersistentCache, Quantity, names};
+use pcache_api::{PersistentCache, Quantity, User, names};
 
 use super::Cause;
+use super::accounts::Permissions;
 use super::children::{self, secret_text};
 use super::observed::{Instance, Observed};
-use super::settings::Settings;
+use super::settings::{CERTIFICATE_KEY, PRIVATE_KEY, Settings};
 use crate::server::Password;
+use crate::tls::Certificate;
 
 const MAX_PASSWORD_BYTES: usize = 512;
 
@@ -30,9 +32,27 @@ pub struct Valid<'a> {
     /// Whether the first volume is being filled from a server outside the cache.
     pub is_importing: bool,
     pub import_password: Option<Password>,
+    pub users: Vec<ValidUser<'a>>,
+    /// What the Secret of `spec.tls` holds.
+    pub certificate: Option<Certificate>,
+}
+
+pub struct ValidUser<'a> {
+    pub name: &'a str,
+    pub permissions: Permissions,
+    pub password: Password,
 }
 
 impl Valid<'_> {
+    pub fn host(&self) -> String {
+        names::host(&self.name, &self.cache.namespace().unwrap_or_default())
+    }
+
+    /// Whether clients have had their time to follow a change made at this second.
+    pub fn is_overlap_over(&self, since: i64, observed: &Observed) -> bool {
+        observed.now.as_second() - since >= self.cache.spec.auth.rotation_overlap_seconds.into()
+    }
+
     /// The ordinal of the primary, or of the last one.
     pub fn primary(&self) -> i32 {
         self.cache.replication().map_or(0, |record| record.primary)
@@ -80,8 +100,14 @@ pub fn validate<'a>(cache: &'a PersistentCache, observed: &Observed) -> Result<V
         Some(own) => Some(password(own, observed.own_secret.as_ref())),
         None => observed.auth_secret.as_ref().map(|secret| password(&auth_secret, Some(secret))),
     };
+    if let Some(growth) = &spec.storage.auto_grow {
+        bytes("storage.autoGrow.maxSize", &growth.max_size)?;
+    }
     Ok(Valid {
         cache,
+        users: spec.auth.users.iter().map(|wanted| user(wanted, observed)).collect::<Result<_, _>>()?,
+        certificate: certificate(cache, observed)
+            .map_err(|message| lasting(reason::INVALID_TLS_SECRET, message))?,
         name,
         settings: Settings::new(spec).map_err(|message| lasting(reason::INVALID_CONFIG, message))?,
         limit_bytes: bytes("memory.limit", &spec.memory.limit)?,
@@ -104,6 +130,7 @@ fn existing(observed: &Observed, with_auth_secret: bool) -> Vec<(&'static str, &
     all.extend(observed.services.iter().map(|service| ("Service", service.meta())));
     all.extend(observed.stateful_set.iter().map(|set| ("StatefulSet", set.meta())));
     all.extend(observed.budget.iter().map(|budget| ("PodDisruptionBudget", budget.meta())));
+    all.extend(observed.network_policy.iter().map(|policy| ("NetworkPolicy", policy.meta())));
     for instance in &observed.instances {
         all.extend(instance.claim.iter().map(|claim| ("PersistentVolumeClaim", claim.meta())));
         all.extend(instance.staying_pod().map(|pod| ("Pod", pod.meta())));
@@ -144,11 +171,50 @@ fn being_deleted(kind: &str, name: &str) -> Obstacle {
     Obstacle::Passing(Cause::new(reason::AWAITING_DELETION, format!("{kind} {name} is being deleted")))
 }
 
+fn user<'a>(user: &'a User, observed: &Observed) -> Result<ValidUser<'a>, Obstacle> {
+    let blame = |reason, cause| Obstacle::Lasting(Cause::new(reason, format!("user {}: {cause}", user.name)));
+    let secret = observed.named_secrets.get(&user.secret_name);
+    Ok(ValidUser {
+        name: &user.name,
+        permissions: Permissions::parse(&user.rules).map_err(|cause| blame(reason::INVALID_USER, cause))?,
+        password: password_under(&user.secret_key, &user.secret_name, secret)
+            .map_err(|cause| blame(reason::INVALID_PASSWORD_SECRET, cause))?,
+    })
+}
+
+fn certificate(cache: &PersistentCache, observed: &Observed) -> Result<Option<Certificate>, String> {
+    let Some(name) = cache.spec.tls.as_ref().map(|tls| &tls.secret_name) else { return Ok(None) };
+    let secret = present(name, observed.named_secrets.get(name))?;
+    let file = |key| {
+        let text =
+            secret_text(secret, key).ok_or_else(|| format!("Secret {name} needs a key '{key}' in PEM form"));
+        // One final line break, so that files can be joined.
+        text.map(|text| format!("{}\n", text.trim_start_matches('\u{feff}').trim()))
+    };
+    let certificate = Certificate {
+        chain: file(CERTIFICATE_KEY)?,
+        key: file(PRIVATE_KEY)?,
+        authority: file(names::CA_KEY)?,
+    };
+    // Clients are given that file.
+    if certificate.authority.contains("PRIVATE KEY-----") {
+        return Err(format!("Secret {name}: ca.crt holds a private key: remove it"));
+    }
+    let host = names::host(&cache.name_any(), &cache.namespace().unwrap_or_default());
+    certificate.check(&host, observed.now).map_err(|cause| format!("Secret {name}: {cause}"))?;
+    Ok(Some(certificate))
+}
+
+fn present<'a>(name: &str, secret: Option<&'a Secret>) -> Result<&'a Secret, String> {
+    secret.ok_or_else(|| format!("Secret {name} does not exist: create it, or remove its name from the spec"))
+}
+
 fn password(name: &str, secret: Option<&Secret>) -> Result<Password, String> {
-    let secret = secret.ok_or_else(|| {
-        format!("Secret {name} does not exist: create it, or remove its name from the spec")
-    })?;
-    let key = names::PASSWORD_KEY;
+    password_under(names::PASSWORD_KEY, name, secret)
+}
+
+fn password_under(key: &str, name: &str, secret: Option<&Secret>) -> Result<Password, String> {
+    let secret = present(name, secret)?;
     let text = secret_text(secret, key).filter(|text| (1..=MAX_PASSWORD_BYTES).contains(&text.len()));
     let text = text.ok_or_else(|| {
         format!("Secret {name} needs a key '{key}' with 1 to {MAX_PASSWORD_BYTES} bytes of UTF-8")

@@ -9,6 +9,7 @@ use futures::{Stream, StreamExt};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::{Controller, Predicate, WatchStreamExt, predicates, watcher};
@@ -48,6 +49,7 @@ pub struct Stores {
     pub caches: Store<Guarded>,
     pub budgets: Store<PodDisruptionBudget>,
     pub config_maps: Store<ConfigMap>,
+    pub network_policies: Store<NetworkPolicy>,
     pub services: Store<Service>,
     pub stateful_sets: Store<StatefulSet>,
     pub claims: Store<PersistentVolumeClaim>,
@@ -62,11 +64,15 @@ pub fn start(client: &Client, scope: &Scope) -> (Controller<Guarded>, Stores) {
     let controller = Controller::for_stream(edits, caches.clone());
     let (controller, budgets) = children(controller, scope.api(client));
     let (controller, config_maps) = children(controller, scope.api(client));
+    let (controller, network_policies) = children(controller, scope.api(client));
     let (controller, services) = children(controller, scope.api(client));
     let (controller, stateful_sets) = children(controller, scope.api(client));
     let (controller, claims) = children(controller, scope.api(client));
     let (controller, pods) = children(controller, scope.api(client));
-    (controller, Stores { caches, budgets, config_maps, services, stateful_sets, claims, pods })
+    (
+        controller,
+        Stores { caches, budgets, config_maps, network_policies, services, stateful_sets, claims, pods },
+    )
 }
 
 /// The parts of the status by which restores and the coordinator steer the pods.

@@ -25,7 +25,7 @@ use super::view::{Decision, Order, Pod, Report, Request, Update, View};
 use crate::cache::{Stores, is_alone, is_ours};
 use crate::context::Context;
 use crate::error::{Error, within};
-use crate::server::{Password, Server, ServerError};
+use crate::server::{Access, Server, ServerError};
 
 const ROUND: Duration = Duration::from_millis(250);
 /// Between rounds while writers may be waiting.
@@ -76,11 +76,11 @@ pub async fn run(
             if this.cache.replication().is_none() && watched.spec.instances == 1 {
                 return;
             }
-            let (passwords, wanted) = {
+            let (access, wanted) = {
                 let brief = briefs.borrow();
-                (brief.passwords.clone(), brief.wanted)
+                (brief.access.clone(), brief.wanted)
             };
-            let view = View { wanted, ..this.look(watched, &passwords).await };
+            let view = View { wanted, ..this.look(watched, &access).await };
             let decision = decide(this.cache.replication(), &view);
             match this.carry_out(decision, &view).await {
                 Err(error) if !error.is_stale() => {
@@ -102,7 +102,7 @@ impl Coordinator {
         Ok(())
     }
 
-    async fn look(&mut self, watched: &PersistentCache, passwords: &[Password]) -> View {
+    async fn look(&mut self, watched: &PersistentCache, access: &Access) -> View {
         let (name, namespace) = (watched.name_any(), watched.namespace().unwrap_or_default());
         let set = self.stores.stateful_sets.get(&ObjectRef::new(&name).within(&namespace));
         let set = set.filter(|set| {
@@ -128,7 +128,7 @@ impl Coordinator {
                 let address = SocketAddr::new(pod.ip?, names::PORT);
                 let connection = connection.filter(|(to, _)| *to == address).map(|(_, server)| server);
                 let (server, report) =
-                    timeout(patience, ask(connection, address, passwords)).await.ok()?.ok()?;
+                    timeout(patience, ask(connection, address, access)).await.ok()?.ok()?;
                 pod.server = Some(report);
                 Some((pod.ordinal, (address, server)))
             }
@@ -234,11 +234,11 @@ fn describe(ordinal: i32, pod: &v1::Pod) -> Pod {
 async fn ask(
     open: Option<Server>,
     address: SocketAddr,
-    passwords: &[Password],
+    access: &Access,
 ) -> Result<(Server, Report), ServerError> {
     let server = match open {
         Some(server) => server,
-        None => Server::connect(address, passwords).await?,
+        None => Server::connect(address, access).await?,
     };
     let report = Report::read(&server.info_of(&["server", "persistence", "replication", "keyspace"]).await?)?;
     Ok((server, report))

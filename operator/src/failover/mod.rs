@@ -25,11 +25,11 @@ pub use view::{Report, Request, Wanted};
 
 use crate::cache::Stores;
 use crate::context::Context;
-use crate::server::Password;
+use crate::server::Access;
 
 /// What a coordinator takes from the latest reconcile of its cache.
 pub struct Brief {
-    pub passwords: Vec<Password>,
+    pub access: Access,
     pub wanted: Option<Wanted>,
 }
 

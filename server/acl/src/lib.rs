@@ -16,7 +16,7 @@ pub use commands::{category, category_names};
 pub use denial::Denial;
 pub use log::{Context, Entry, Log, Refusal};
 pub use selector::Selector;
-pub use user::User;
+pub use user::{User, password_hash};
 pub use users::{Account, DEFAULT_USER, Error, Users};
 
 /// The names in the server's command table, for checking rules where no server runs.

@@ -13,6 +13,15 @@ pub(crate) fn hash(password: &[u8]) -> PasswordHash {
     Sha256::digest(password).into()
 }
 
+/// A password as the rule `#hash` takes it.
+pub fn password_hash(password: &[u8]) -> String {
+    hex(&hash(password))
+}
+
+fn hex(hash: &PasswordHash) -> String {
+    hash.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 fn parse_hash(hex: &[u8]) -> Result<PasswordHash, &'static str> {
     let digit =
         |byte: &u8| b"0123456789abcdef".iter().position(|digit| digit == byte).map(|value| value as u8);
@@ -158,7 +167,7 @@ impl User {
 
     /// In hexadecimal.
     pub fn password_hashes(&self) -> Vec<String> {
-        self.passwords.iter().map(|hash| hash.iter().map(|byte| format!("{byte:02x}")).collect()).collect()
+        self.passwords.iter().map(hex).collect()
     }
 
     /// The rules that make this user from a new one. A selector is one rule.

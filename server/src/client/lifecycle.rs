@@ -47,7 +47,8 @@ impl Server {
             connection.is_plaintext_on(self.config.tls_port)
                 && !self.config.tls_allow_plaintext.allows(connection.is_local)
         };
-        let refused = self.clients.iter().filter(|(_, client)| client.connection.as_ref().is_some_and(is_refused));
+        let refused =
+            self.clients.iter().filter(|(_, client)| client.connection.as_ref().is_some_and(is_refused));
         for id in refused.map(|(id, _)| id).collect::<Vec<_>>() {
             if id == cause { self.close_after_reply(id) } else { self.close(id) }
         }

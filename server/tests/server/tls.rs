@@ -211,8 +211,15 @@ fn a_replica_follows_over_ipv6() {
     let authority = site.server.file("ca.crt").display().to_string();
     for (tls, port) in [("no", site.server.port), ("yes", site.tls_port)] {
         let port = port.to_string();
-        let replica =
-            crate::start(&["--tls-replication", tls, "--tls-ca-cert-file", &authority, "--replicaof", "::1", &port]);
+        let replica = crate::start(&[
+            "--tls-replication",
+            tls,
+            "--tls-ca-cert-file",
+            &authority,
+            "--replicaof",
+            "::1",
+            &port,
+        ]);
         replica.client().wait_for_info("master_link_status:up master_host:::1");
         crate::replication::assert_converge(&site.server, &replica);
         assert!(primary.text("INFO replication").contains(&format!("ip=::1,port={},", replica.port)));

@@ -3,7 +3,15 @@
 use serde_json::{Value, json};
 
 /// Fields whose types are Kubernetes's own, and are documented there.
-const FOREIGN: [&str; 4] = ["affinity", "conditions", "imagePullSecrets", "tolerations"];
+const FOREIGN: [&str; 7] = [
+    "affinity",
+    "clients",
+    "conditions",
+    "imagePullSecrets",
+    "scrapers",
+    "tolerations",
+    "topologySpreadConstraints",
+];
 
 pub fn page() -> String {
     let mut page = "# API reference\n\nAll resources are namespaced and have `apiVersion: pcache.dev/v1`. \

@@ -89,7 +89,8 @@ fn text(frame: &Frame) -> Option<&str> {
 
 impl Server {
     pub(crate) fn connect(&self) -> Result<Connection> {
-        let stream = self.open(REPLY_TIMEOUT).map_err(|error| failed(format!("cannot connect to {self}: {error}")))?;
+        let stream =
+            self.open(REPLY_TIMEOUT).map_err(|error| failed(format!("cannot connect to {self}: {error}")))?;
         let mut connection = Connection { stream, unread: Vec::new() };
         if let Some(password) = &self.password {
             let reply = connection.ask(&[b"AUTH".as_slice(), password])?;

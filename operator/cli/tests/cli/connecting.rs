@@ -38,10 +38,12 @@ fn a_backup_travels_over_tls_and_ipv6() {
 #[test]
 fn a_server_is_trusted_only_with_the_right_authority_and_name() {
     let (server, port) = tls_server(&[]);
-    std::fs::write(server.file("other.crt"), Authority::new("other").issue("DNS:cache.test").authority).unwrap();
+    std::fs::write(server.file("other.crt"), Authority::new("other").issue("DNS:cache.test").authority)
+        .unwrap();
     let ping = |authority: &str, flag: &str| {
         let mut command = crate::pcache();
-        let output = command.args(["ping", &format!("--port={port}"), flag]).args(tls_flags(&server, authority));
+        let output =
+            command.args(["ping", &format!("--port={port}"), flag]).args(tls_flags(&server, authority));
         let output = output.output().unwrap();
         String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
     };
@@ -49,7 +51,11 @@ fn a_server_is_trusted_only_with_the_right_authority_and_name() {
     assert_eq!(ping("ca.crt", "--host=[::1]"), "PONG\n");
     for (authority, flag, cause) in [
         ("ca.crt", "--host=127.0.0.1", "not valid for name"),
-        ("other.crt", "--host=::1", &format!("[::1]:{port}: TLS failed: invalid peer certificate: UnknownIssuer")),
+        (
+            "other.crt",
+            "--host=::1",
+            &format!("[::1]:{port}: TLS failed: invalid peer certificate: UnknownIssuer"),
+        ),
         ("tls.key", "--host=::1", "tls.key: it holds no certificate"),
         ("absent", "--host=::1", "absent"),
     ] {

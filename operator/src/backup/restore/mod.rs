@@ -23,8 +23,8 @@ use super::POLL;
 use super::cluster::{Cluster, has_finalizer};
 use super::job::ObservedJob;
 use crate::Error;
-use crate::cache::secret_text;
-use crate::server::{Password, Server, ServerError};
+use crate::cache::access;
+use crate::server::{Access, Server, ServerError};
 use plan::{Act, Observed, Plan};
 
 pub async fn reconcile(restore: CacheRestore, cluster: Cluster) -> Result<Action, Error> {
@@ -90,8 +90,8 @@ async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, 
             let primary = cache.status.as_ref().and_then(|status| status.primary.clone());
             let pod = observed.servers.iter().find(|pod| pod.metadata.name == primary);
             if let Some(pod) = pod.filter(|_| conditions::is_true(cache.conditions(), AVAILABLE)) {
-                let secret = cluster.get::<Secret>(&names::auth_secret(name)).await?;
-                observed.loaded_keys = loaded_keys(pod, secret.as_ref()).await?;
+                let secret = cluster.get::<Secret>(&names::server_secret(name)).await?;
+                observed.loaded_keys = loaded_keys(pod, &access(&cache, secret.as_ref())).await?;
             }
         }
     }
@@ -99,11 +99,10 @@ async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, 
 }
 
 /// How many keys the server found in its files at its start, which clients' writes since do not change.
-async fn loaded_keys(pod: &Pod, secret: Option<&Secret>) -> Result<Option<i64>, ServerError> {
+async fn loaded_keys(pod: &Pod, access: &Access) -> Result<Option<i64>, ServerError> {
     let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
-    let password = secret.and_then(|secret| secret_text(secret, names::PASSWORD_KEY));
-    let Some((ip, password)) = ip.zip(password) else { return Ok(None) };
-    let server = Server::connect(SocketAddr::new(ip, names::PORT), &[Password(password.to_owned())]).await?;
+    let Some(ip) = ip else { return Ok(None) };
+    let server = Server::connect(SocketAddr::new(ip, names::PORT), access).await?;
     let info = server.info().await?;
     if info.flag("loading")? {
         return Ok(None);

@@ -1,5 +1,6 @@
 //! The manifests of a cache's children, and whether an existing child already matches one.
 
+mod network;
 mod secrets;
 mod workload;
 
@@ -16,7 +17,8 @@ use pcache_api::{Quantity, WhenDeleted};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-pub use secrets::{Passwords, auth_secret, secret_text, server_secret};
+pub use network::network_policy;
+pub use secrets::{Passwords, TlsRecord, UserRecord, access, auth_secret, secret_text, server_secret};
 pub use workload::{
     APPEND_ONLY_ANNOTATION, FILES_ANNOTATION, IMPORTING_ANNOTATION, REVISION_ANNOTATION, claim, is_alone,
     memory_limit, pod_revision, requested_size, stateful_set,
@@ -92,7 +94,7 @@ pub fn services(valid: &Valid, observed: &Observed) -> impl Iterator<Item = Chan
     };
     let bodies = [
         json!({
-            "metadata": {"annotations": options.annotations},
+            "metadata": {"labels": options.labels, "annotations": options.annotations},
             "spec": {
                 "type": options.type_,
                 "selector": with_role(Role::Primary),
@@ -125,7 +127,9 @@ where
     manifest["apiVersion"] = json!(resource.api_version);
     manifest["kind"] = json!(resource.kind);
     manifest["metadata"]["name"] = json!(name);
-    manifest["metadata"]["labels"] = json!(labels(valid));
+    for (key, value) in labels(valid) {
+        manifest["metadata"]["labels"][key] = json!(value);
+    }
     if lifetime == Lifetime::Cache || valid.cache.spec.storage.when_deleted == WhenDeleted::Delete {
         manifest["metadata"]["ownerReferences"] = json!([valid.cache.controller_owner_ref(&())]);
     }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{CONFIG_KEY, Change, Lifetime, change, digest, labels};
 use crate::cache::observed::Instance;
-use crate::cache::settings::{PASSWORD_FILE, yes_no};
+use crate::cache::settings::{PASSWORD_FILE, SECRET_DIR, yes_no};
 use crate::cache::validate::Valid;
 use crate::restricted;
 
@@ -54,7 +54,13 @@ pub fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
     Some(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.into())
 }
 
-pub fn claim(valid: &Valid, instance: &Instance, append_only: bool, is_importing: bool) -> Option<Change> {
+pub fn claim(
+    valid: &Valid,
+    instance: &Instance,
+    size: &Quantity,
+    append_only: bool,
+    is_importing: bool,
+) -> Option<Change> {
     let existing = instance.claim.as_deref();
     if existing.is_some_and(|claim| claim.metadata.deletion_timestamp.is_some()) {
         return None;
@@ -64,19 +70,19 @@ pub fn claim(valid: &Valid, instance: &Instance, append_only: bool, is_importing
             APPEND_ONLY_ANNOTATION: yes_no(append_only),
             IMPORTING_ANNOTATION: (is_importing && instance.ordinal == 0).then_some("yes"),
         }},
-        "spec": claim_spec(valid, existing),
+        "spec": claim_spec(valid, size, existing),
     });
     change(valid, names::volume_claim(&valid.name, instance.ordinal), Lifetime::Data, body, existing)
 }
 
 /// What exists keeps its values: most cannot change, and growing is a step of its own, which may be refused.
-fn claim_spec(valid: &Valid, existing: Option<&PersistentVolumeClaim>) -> Value {
+fn claim_spec(valid: &Valid, size: &Quantity, existing: Option<&PersistentVolumeClaim>) -> Value {
     let storage = &valid.cache.spec.storage;
     let kept = existing.and_then(|claim| claim.spec.as_ref());
     json!({
         "accessModes": kept.map_or(json!(["ReadWriteOnce"]), |spec| json!(spec.access_modes)),
         "storageClassName": kept.map_or(&storage.storage_class_name, |spec| &spec.storage_class_name),
-        "resources": {"requests": {"storage": existing.and_then(requested_size).as_ref().unwrap_or(&storage.size)}},
+        "resources": {"requests": {"storage": existing.and_then(requested_size).as_ref().unwrap_or(size)}},
     })
 }
 
@@ -98,7 +104,7 @@ pub fn stateful_set(
         "template": pod_template(valid, spec.image.as_deref().unwrap_or(image), limit),
         "volumeClaimTemplates": [{
             "metadata": {"name": names::DATA_VOLUME, "labels": labels(valid)},
-            "spec": claim_spec(valid, claim_template),
+            "spec": claim_spec(valid, &spec.storage.size, claim_template),
         }],
     }});
     change(valid, valid.name.clone(), Lifetime::Cache, body, existing)
@@ -135,6 +141,7 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
             "nodeSelector": options.node_selector,
             "affinity": affinity,
             "tolerations": options.tolerations,
+            "topologySpreadConstraints": options.topology_spread_constraints,
             "priorityClassName": options.priority_class_name,
             "imagePullSecrets": options.image_pull_secrets,
             "containers": [container(valid, image, limit)],
@@ -148,7 +155,6 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
 
 fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
     let cpu = &valid.cache.spec.cpu;
-    let (auth_dir, _) = PASSWORD_FILE.rsplit_once('/').expect("the path is absolute");
     json!({
         "name": names::SERVER_CONTAINER,
         "image": image,
@@ -172,7 +178,7 @@ fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
         "volumeMounts": [
             {"name": names::DATA_VOLUME, "mountPath": names::DATA_DIR},
             {"name": "config", "mountPath": CONFIG_DIR, "readOnly": true},
-            {"name": "auth", "mountPath": auth_dir, "readOnly": true},
+            {"name": "auth", "mountPath": SECRET_DIR, "readOnly": true},
         ],
     })
 }

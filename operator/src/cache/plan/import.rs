@@ -6,7 +6,7 @@ use pcache_api::conditions::reason;
 use pcache_api::names::Role;
 
 use super::{Command, Plan};
-use crate::cache::observed::Observed;
+use crate::cache::observed::{Link, Observed};
 use crate::cache::validate::Valid;
 
 /// Returns whether the volume keeps its mark.
@@ -32,7 +32,7 @@ pub fn plan(plan: &mut Plan, valid: &Valid, observed: &Observed) -> bool {
         plan.wait(reason::IMPORTING, "cutting over");
         return false;
     };
-    let source = format!("{}:{}", follow.host, follow.port);
+    let source = Link::address(&follow.host, follow.port);
     let link = server.link.as_ref().filter(|link| link.source == source);
     if let Some(link) = link.filter(|_| fence.is_linked) {
         let lag = format!("last heard from {} s ago, at offset {}", link.silent_seconds, link.offset);

@@ -10,6 +10,8 @@ mod password;
 mod pods;
 mod restore;
 mod rollout;
+mod tls;
+mod users;
 mod volumes;
 
 use std::collections::BTreeMap;
@@ -18,14 +20,15 @@ use kube::ResourceExt;
 use kube::api::Preconditions;
 use pcache_api::conditions::reason;
 use pcache_api::names::Role;
-use pcache_api::{PersistentCache, Quantity, ReplicationMode};
+use pcache_api::{PersistentCache, Quantity, ReplicationMode, TlsStage};
 
 pub use aof::AofState;
 
 use super::Cause;
+use super::accounts::Account;
 use super::children::{self, Change};
 use super::observed::Observed;
-use super::settings::Staged;
+use super::settings::{Staged, is_transport};
 use super::validate::{Obstacle, Valid, validate};
 use crate::context::Note;
 use crate::failover::Wanted;
@@ -59,6 +62,10 @@ pub enum Step {
         claim: String,
         version: Preconditions,
     },
+    DeleteNetworkPolicy {
+        name: String,
+        version: Preconditions,
+    },
     GrowVolume {
         claim: String,
         size: Quantity,
@@ -70,7 +77,12 @@ pub enum Step {
 #[derive(Debug, PartialEq)]
 pub enum Command {
     Configure(BTreeMap<String, String>),
+    /// Refused until the certificate's files have reached the pod, which holds up no other step.
+    ConfigureTransport(BTreeMap<String, String>),
+    /// Makes these the passwords of the operator's own users.
     AcceptOnly(Vec<Password>),
+    DefineUser(Account),
+    RemoveUser(String),
     SetAppendOnly(bool),
     RewriteAof,
     Snapshot,
@@ -100,6 +112,8 @@ pub struct Plan {
     pub stalls: Vec<Cause>,
     /// Where the AOF stands after the steps; `None` if they will not be taken.
     pub aof: Option<AofState>,
+    /// The stage of TLS that was found recorded; `None` if that was not looked at.
+    pub tls: Option<Option<TlsStage>>,
     /// What the coordinator should work towards; `None` to have it keep what there is.
     pub wanted: Option<Wanted>,
 }
@@ -159,7 +173,11 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
     let recorded = config_map.and_then(|map| Staged::read(map.data.as_ref()?.get(children::CONFIG_KEY)?));
 
     pods::check_health(&mut plan, valid, observed);
-    password::plan(&mut plan, valid, observed);
+    let users = users::plan(&mut plan, valid, observed);
+    let (tls, tls_notes) = tls::decide(&mut plan, valid, observed);
+    password::plan(&mut plan, valid, observed, &users, tls.as_ref());
+    plan.steps.extend(tls_notes.into_iter().map(Step::Announce));
+    tls::tell_servers(&mut plan, valid, observed);
     let memory = memory::decide(&mut plan, valid, observed, recorded);
     // Before the AOF's steps, which rely on the save points and the fsync policy.
     configure(&mut plan, valid, observed, memory.maxmemory);
@@ -168,16 +186,18 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
 
     // Volumes and configuration come before the workload that needs them.
     let staged = Staged { append_only: aof.append_only, maxmemory: memory.maxmemory };
+    let size = volumes::size(valid, observed);
     plan.apply(
         observed
             .instances
             .iter()
-            .filter_map(|instance| children::claim(valid, instance, aof.append_only, is_importing)),
+            .filter_map(|instance| children::claim(valid, instance, &size, aof.append_only, is_importing)),
     );
     plan.apply(children::config_map(valid, staged, config_map));
     plan.steps.extend(aof.announcement.map(Step::Announce));
     plan.apply(children::services(valid, observed));
     plan.apply(children::budget(valid, observed.budget.as_deref()));
+    network_policy(&mut plan, valid, observed);
     let replicas = rollout::replicas(&mut plan, valid, observed);
     plan.apply(children::stateful_set(
         valid,
@@ -192,7 +212,7 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
         rollout::rebuild(&mut plan, valid, observed);
         rollout::update(&mut plan, valid, observed, &memory);
     }
-    volumes::grow(&mut plan, valid, observed);
+    volumes::grow(&mut plan, valid, observed, &size);
 
     // Sync would hold every write until the AOF is there.
     let spec = &valid.cache.spec;
@@ -211,13 +231,23 @@ fn configure(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory: u64
         if !spec.replication.snapshot_on_primary && spec.instances > 1 && server.fence.followers > 0 {
             overrides.insert("save", String::new());
         }
-        let corrections = valid.settings.corrections(&overrides, &server.settings);
+        let mut corrections = valid.settings.corrections(&overrides, &server.settings);
+        corrections.retain(|name, _| !is_transport(name));
         if corrections.is_empty() {
             continue;
         }
         let listed: Vec<_> = corrections.iter().map(|(name, value)| format!("{name} to {value:?}")).collect();
         plan.command(&instance.name, Command::Configure(corrections));
         plan.announce("SettingsApplied", format!("set {} on {}", listed.join(", "), instance.name));
+    }
+}
+
+fn network_policy(plan: &mut Plan, valid: &Valid, observed: &Observed) {
+    let existing = observed.network_policy.as_deref();
+    if valid.cache.spec.network_policy.enabled {
+        plan.apply(children::network_policy(valid, &observed.operator_namespace, existing));
+    } else if let Some(policy) = existing {
+        plan.steps.push(Step::DeleteNetworkPolicy { name: policy.name_any(), version: version(policy) });
     }
 }
 

@@ -1,9 +1,11 @@
 //! Observations that follow a plan's steps, so that a test can run many reconciles in a row.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::Pod;
-use k8s_openapi::jiff::Timestamp;
+use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::{Pod, Secret};
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 use pcache_api::names::Role;
 use pcache_api::{PersistentCache, PersistentCacheStatus};
@@ -11,7 +13,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::cache::children::{CONFIG_KEY, Change, FILES_ANNOTATION};
+use crate::cache::accounts::Account;
+use crate::cache::children::{CONFIG_KEY, Change, FILES_ANNOTATION, secret_text};
 use crate::cache::observed::{Contact, Instance, Observed, ServerState};
 use crate::cache::plan::{Command, Plan, Step, plan};
 use crate::cache::report::report;
@@ -60,12 +63,15 @@ impl World {
             spare_password: Password("generated".into()),
             own_secret: None,
             import_secret: None,
+            named_secrets: Default::default(),
             auth_secret: None,
             server_secret: None,
             config_map: None,
             services: Vec::new(),
             stateful_set: None,
             budget: None,
+            network_policy: None,
+            operator_namespace: "pcache-system".into(),
             instances: vec![instance],
         };
         Self { cache: decode(json!({"metadata": metadata, "spec": spec})), observed, image: "pcache:1" }
@@ -153,6 +159,35 @@ impl World {
         let aof_enabled = self.config().append_only;
         self.instance().contact =
             Contact::Serving(Box::new(ServerState { aof_enabled, fence, ..ServerState::default() }));
+        self.server().users = self.users_at_start();
+    }
+
+    /// The users of a server that starts on the recorded file, by the server's own parsers.
+    pub fn users_at_start(&self) -> BTreeMap<String, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(
+            &file,
+            secret_text(self.observed.server_secret.as_ref().unwrap(), "users.conf").unwrap(),
+        )
+        .unwrap();
+        let mut users = pcache_acl::Users::new(pcache_acl::command_names());
+        for line in pcache_config::load([file.path()]).unwrap().config.user {
+            users.define(&line.name, &line.rules).unwrap();
+        }
+        let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
+        users.iter().map(|user| (text(user.name()), text(&user.line()))).collect()
+    }
+
+    /// Gives the Secret of this name, which the spec may name, these keys.
+    pub fn set_secret(&mut self, name: &str, keys: &[(&str, &str)]) {
+        let data = keys.iter().map(|(key, text)| (key.to_string(), ByteString(text.as_bytes().into())));
+        self.observed
+            .named_secrets
+            .insert(name.into(), Secret { data: Some(data.collect()), ..Secret::default() });
+    }
+
+    pub fn pass_the_overlap(&mut self) {
+        self.observed.now += SignedDuration::from_secs(self.cache.spec.auth.rotation_overlap_seconds.into());
     }
 
     pub fn impose_limit(&mut self) {
@@ -175,6 +210,7 @@ impl World {
             Step::DeletePod { .. } => {
                 (self.instance().pod, self.instance().contact) = (None, Contact::NotRunning)
             }
+            Step::DeleteNetworkPolicy { .. } => self.observed.network_policy = None,
             Step::GrowVolume { .. }
             | Step::RequestPromotion { .. }
             | Step::DeleteVolume { .. }
@@ -193,6 +229,7 @@ impl World {
             ("Secret", _) => observed.server_secret = decode(object),
             ("ConfigMap", _) => observed.config_map = Some(Arc::new(decode(object))),
             ("PodDisruptionBudget", _) => observed.budget = Some(Arc::new(decode(object))),
+            ("NetworkPolicy", _) => observed.network_policy = Some(Arc::new(decode(object))),
             ("StatefulSet", _) => observed.stateful_set = Some(Arc::new(decode(object))),
             ("PersistentVolumeClaim", _) => observed.instances[0].claim = Some(Arc::new(decode(object))),
             (_, name) => {
@@ -205,8 +242,15 @@ impl World {
 
 fn obey(server: &mut ServerState, command: &Command) {
     match command {
-        Command::Configure(settings) => server.settings.extend(settings.clone()),
-        Command::AcceptOnly(_) | Command::SignInAs { .. } | Command::Import { .. } => {}
+        Command::Configure(settings) | Command::ConfigureTransport(settings) => {
+            server.settings.extend(settings.clone())
+        }
+        Command::AcceptOnly(passwords) => {
+            server.users.extend(Account::own(passwords).map(|own| (own.name.clone(), own.listed())))
+        }
+        Command::DefineUser(account) => drop(server.users.insert(account.name.clone(), account.listed())),
+        Command::RemoveUser(name) => drop(server.users.remove(name)),
+        Command::SignInAs { .. } | Command::Import { .. } => {}
         Command::LeadAlone { .. } => {
             (server.fence.role, server.fence.is_writable) = (Some(Role::Primary), true)
         }
