@@ -154,8 +154,8 @@ fn a_filling_volume_grows_by_itself_up_to_its_cap() {
     let has = || namespace.get("pvc/data-carts-0")["status"]["capacity"]["storage"].take();
     assert_eq!(has(), "300Mi");
 
-    for (filling, size) in [("140M", "450Mi"), ("290M", "500Mi")] {
-        inside.sh(&format!("fallocate -l {filling} /proc/1/root/data/filling"));
+    for size in ["450Mi", "500Mi"] {
+        inside.sh(&format!("fallocate -l 145M /proc/1/root/data/until-{size}"));
         poke_until(&namespace, &cache, "the volume to grow", || has() == size);
     }
     poke(&namespace, &cache);

@@ -1,8 +1,8 @@
 //! A blocking client for the few commands that get data out of a server.
 
 mod pinned;
-mod standing;
 mod socket;
+mod standing;
 mod stream;
 
 use std::collections::HashMap;
@@ -14,8 +14,8 @@ use jiff::Timestamp;
 use pcache_protocol::{Frame, FrameError, encode_request};
 
 pub(crate) use pinned::{Aof, File, Pinned};
-pub(crate) use standing::Standing;
 pub use socket::{Socket, Tls};
+pub(crate) use standing::Standing;
 pub(crate) use stream::SnapshotStream;
 
 use crate::{Error, Reason, Result};
