@@ -15,7 +15,7 @@ use super::decide::needed;
 use super::view::{Decision, Order, Pod, Report, Request, Update, View};
 use crate::context::Note;
 
-/// How long a successor may take to catch up, and how long an election lasts before it says what holds it up.
+/// How long a successor may make no progress, and how long an election lasts before it says what holds it up.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// After all instances have restarted, how long the first wait for the rest, which may be more current.
 const COLD_START_PATIENCE: Duration = Duration::from_secs(60);
@@ -98,11 +98,19 @@ impl<'a> Round<'a> {
             .any(|(_, server)| server.epoch > epoch || (server.epoch == epoch && has_used_it(server)))
     }
 
+    /// Whether a switchover must leave the replicas following. Stopped now, they would miss writes that the primary
+    /// has acknowledged, or still may. One unanswered question is no reason to give that up.
     fn successor_is_catching_up(&self) -> bool {
-        let successor = self.members.iter().find(|(pod, _)| Some(pod.ordinal) == self.election.successor);
-        let Some(((_, successor), (_, primary))) = successor.zip(self.old_primary()) else { return false };
-        let is_behind = primary.epoch < self.record.epoch || successor.position < primary.position;
-        primary.run_id == self.record.run_id && is_behind && !self.is_overdue()
+        let Some(ordinal) = self.election.successor else { return false };
+        let successor = self.members.iter().find(|(pod, _)| pod.ordinal == ordinal);
+        let is_hearing =
+            |(_, server): &Member| server.role == Some(Role::Replica) && !server.promise.is_zero();
+        match self.old_primary() {
+            Some((_, primary)) if primary.run_id != self.record.run_id => false,
+            Some((_, primary)) if primary.epoch < self.record.epoch => true,
+            Some((_, primary)) if successor.is_some_and(|(_, it)| it.position >= primary.position) => false,
+            _ => !self.is_overdue() || self.members.iter().any(is_hearing),
+        }
     }
 
     fn conclude(&self) -> Option<Update> {
@@ -165,6 +173,8 @@ impl<'a> Round<'a> {
             )
         });
         match best {
+            // A primary that is leaving with writes that no replica has leads once more, to pass them on.
+            Some((pod, server)) if server.run_id == self.record.run_id => Ok((pod, server)),
             Some((pod, server)) if !pod.is_terminating && !self.awaits_the_rest(server) => Ok((pod, server)),
             _ => Err("an instance that is stopping or starting may have the most current data"),
         }

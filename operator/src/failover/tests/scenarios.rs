@@ -171,3 +171,14 @@ fn a_new_cache_with_pods_that_never_start_can_be_scaled_down() {
         cache.heal_and_settle();
     }
 }
+
+#[test]
+fn an_evicted_async_primary_that_is_slow_to_answer_loses_nothing() {
+    let mut cache = three(Async);
+    cache.inject(Fault::Evict(0));
+    cache.run(Duration::from_millis(250));
+    assert!(cache.record.as_ref().unwrap().election.is_some());
+    cache.nodes[0].hidden_until = cache.now + seconds(2);
+    cache.heal_and_settle();
+    assert!(cache.primary() != 0 && cache.has_all_acknowledged(cache.primary()));
+}
