@@ -2,6 +2,7 @@
 
 mod pinned;
 mod socket;
+mod relay;
 mod standing;
 mod stream;
 

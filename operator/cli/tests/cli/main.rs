@@ -5,6 +5,7 @@ mod backup;
 mod check_aof;
 mod check_rdb;
 mod connecting;
+mod completion;
 mod releases;
 mod restore;
 mod stores;

@@ -29,7 +29,7 @@ pub fn check_health(plan: &mut Plan, valid: &Valid, observed: &Observed) {
     {
         let Some(cause) = trouble(valid, instance) else { continue };
         if valid.is_alone && has_damaged_files(instance) {
-            let advice = "Repair the files with pcache on the volume, or create a CacheRestore";
+            let advice = "Run `kubectl pcache repair`, or create a CacheRestore";
             plan.stall(reason::DAMAGED_FILES, format!("{}. {advice}", cause.message));
         } else if instance.ordinal == valid.primary()
             || instance.pod.is_some()

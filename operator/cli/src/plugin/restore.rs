@@ -1,0 +1,91 @@
+//! `kubectl pcache restore`: creates a CacheRestore.
+
+use std::process::ExitCode;
+
+use anyhow::ensure;
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use pcache_api::{CacheRestore, CacheRestoreSpec, Phase, RestoreSource};
+
+use super::kubectl::{Kubectl, RESTORES};
+use super::pod::namespace;
+use super::terminal::{Consent, Output};
+use super::wait::{Task, TaskArgs};
+
+#[derive(clap::Args)]
+pub struct Args {
+    cache: String,
+    /// Use a backup's snapshot even if it also has the AOF
+    #[arg(long, conflicts_with_all = ["time", "end_of_archive", "before_last_flush", "files"])]
+    rdb_only: bool,
+    /// Read what another cache has put in this one's destination
+    #[arg(long, value_name = "CACHE", conflicts_with_all = ["before_last_flush", "files"])]
+    from_cache: Option<String>,
+    /// The namespace that the other cache was in
+    #[arg(long, value_name = "NAMESPACE", conflicts_with_all = ["before_last_flush", "files"])]
+    from_namespace: Option<String>,
+    #[command(flatten)]
+    task: TaskArgs,
+    #[command(flatten)]
+    consent: Consent,
+    #[command(flatten)]
+    source: Source,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+#[command(next_help_heading = "Source (exactly one)")]
+struct Source {
+    /// The backup with this name or id
+    #[arg(long, value_name = "NAME")]
+    backup: Option<String>,
+    /// The newest backup
+    #[arg(long)]
+    latest: bool,
+    /// The archive, up to and including this second, such as 2026-12-20T14:05:00Z
+    #[arg(long)]
+    time: Option<Timestamp>,
+    /// All of the archive
+    #[arg(long)]
+    end_of_archive: bool,
+    /// The data just before the last FLUSHALL or FLUSHDB
+    #[arg(long)]
+    before_last_flush: bool,
+    /// Another server's RDB, AOF file or AOF directory, as a path below the destination's prefix
+    #[arg(long, value_name = "PATH")]
+    files: Option<String>,
+}
+
+impl Task for CacheRestore {
+    const KIND: &str = RESTORES;
+
+    fn progress(&self) -> (Phase, &[Condition]) {
+        (self.phase(), self.status.as_ref().map_or(&[], |status| &status.conditions))
+    }
+}
+
+pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<ExitCode> {
+    let (name, given) = (&args.cache, &args.source);
+    let cache = kubectl.cache(name)?;
+    ensure!(
+        cache.spec.backup.is_some() || given.before_last_flush,
+        "{name} has no spec.backup.destination to read; for another store, apply a CacheRestore that names it"
+    );
+    let source = RestoreSource {
+        backup: given.backup.clone(),
+        latest: given.latest,
+        time: given.time.map(|time| time.to_string()),
+        end_of_archive: given.end_of_archive,
+        before_last_flush: given.before_last_flush,
+        files: given.files.clone(),
+        rdb_only: args.rdb_only,
+        destination: None,
+        cache_name: args.from_cache.clone(),
+        cache_namespace: args.from_namespace.clone(),
+    };
+    args.consent.obtain(&format!("stop {}/{name} and replace all its data", namespace(&cache.metadata)))?;
+    let spec = CacheRestoreSpec { cache_name: name.clone(), source, only_if_empty: false };
+    let restore = CacheRestore { metadata: args.task.metadata(name), spec, status: None };
+    args.task.carry_out(&restore, kubectl, output)?;
+    Ok(ExitCode::SUCCESS)
+}
