@@ -19,6 +19,21 @@ crds:
   # Installs and upgrades the CRDs. Only one release in a cluster may do so. Uninstalling leaves them.
   install: true
 
+# Lets Kubernetes' own roles view, edit and admin cover caches, backups and restores. It goes with crds.install.
+aggregateRoles: true
+
+monitoring:
+  # PodMonitors for the operator and the servers, and a PrometheusRule. They need the Prometheus operator's CRDs.
+  podMonitors: false
+  alerts: false
+  # Labels by which your Prometheus selects those.
+  labels: {}
+  # Where you keep docs/runbook.md. Each alert links to its entry there.
+  runbookUrl: docs/runbook.md
+  # A ConfigMap with the dashboard, and the labels by which Grafana's sidecar finds it.
+  dashboard: false
+  dashboardLabels: {grafana_dashboard: "1"}
+
 # error, warn, info or debug.
 logLevel: info
 

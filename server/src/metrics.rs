@@ -37,6 +37,7 @@ const METRICS: &[(&str, &str, &str)] = &[
     ("used_memory", "memory_used_bytes", "The memory that counts against maxmemory"),
     ("used_memory_rss", "memory_resident_bytes", "The server's resident memory"),
     ("maxmemory", "maxmemory_bytes", "The maxmemory setting, or 0"),
+    ("maxmemory_policy", "eviction_enabled", "1 if keys are evicted at maxmemory, 0 if writes are refused"),
     ("memory_limit", "memory_limit_bytes", "The limit on the server and its child together, or 0"),
     ("memory_headroom", "memory_headroom_bytes", "What is left under that limit"),
     ("memory_headroom_min", "memory_headroom_min_bytes", "The least that has been left"),
@@ -145,6 +146,7 @@ fn render(info: &str, keys: usize) -> String {
         let value = match *fields.get(field)? {
             "ok" | "up" | "master" => 1.0,
             "err" | "down" | "slave" => 0.0,
+            policy if field == "maxmemory_policy" => f64::from(policy != "noeviction"),
             number => number.parse().ok()?,
         };
         let per_second = [("_ms", 1e3), ("_usec", 1e6)].into_iter().find(|(unit, _)| field.ends_with(unit));

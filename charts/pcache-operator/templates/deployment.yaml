@@ -45,12 +45,15 @@ spec:
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           command: [/usr/local/bin/pcache-operator]
           args:
-            - {{ printf "--image=%s" (include "pcache.image" .) | quote }}
+            - --image=$(PCACHE_IMAGE)
             - --lease={{ include "pcache.name" . }}
             {{- with .Values.watchNamespaces }}
             - --namespaces={{ join "," . }}
             {{- end }}
           env:
+            # Not written into the argument, so that Kustomize can replace it with the container's image.
+            - name: PCACHE_IMAGE
+              value: {{ include "pcache.image" . | quote }}
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: RUST_LOG

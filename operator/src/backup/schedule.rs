@@ -52,7 +52,7 @@ impl Schedule {
         }
     }
 
-    fn after(&self, time: Timestamp) -> Option<Timestamp> {
+    pub fn after(&self, time: Timestamp) -> Option<Timestamp> {
         let found = self.cron.find_next_occurrence(&self.zoned(time)?, false).ok()?;
         Timestamp::from_second(found.timestamp().as_second()).ok()
     }

@@ -57,6 +57,7 @@ impl Cause {
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
     let (controller, stores) = watch::start(&context.client, &scope);
+    context.metrics.follow(stores.caches.clone());
     let (stores, coordinators) = (Arc::new(stores), Arc::new(Coordinators::default()));
     let reconcile = move |cache: Arc<Guarded>, context: Arc<Context>| {
         let (stores, coordinators) = (stores.clone(), coordinators.clone());

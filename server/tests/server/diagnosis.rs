@@ -97,6 +97,7 @@ fn metrics_are_served_over_http_and_follow_info() {
         "pcache_keyspace_hits_total 1",
         "pcache_memory_limit_bytes 1073741824",
         "pcache_aof_last_write_ok 1",
+        "pcache_eviction_enabled 0",
     ] {
         assert!(page.lines().any(|found| found == line), "{line} is not in {page}");
     }

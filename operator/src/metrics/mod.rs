@@ -1,5 +1,8 @@
-//! The operator's Prometheus metrics and its health check. Labels come from fixed sets, so that the number of
-//! series does not grow with the fleet.
+//! The operator's Prometheus metrics and its health check. Only [`caches`] has series for each cache; the other
+//! labels come from fixed sets.
+
+mod caches;
+mod process;
 
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -12,6 +15,9 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Response, StatusCode};
 use hyper_util::rt::TokioIo;
+use kube::core::DeserializeGuard;
+use kube::runtime::reflector::Store;
+use pcache_api::PersistentCache;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -21,6 +27,7 @@ use prometheus_client::registry::{Registry, Unit};
 use tokio::net::TcpListener;
 
 use crate::Error;
+use caches::Caches;
 
 const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,6 +38,7 @@ type Labels<const N: usize> = [(&'static str, &'static str); N];
 pub struct Metrics {
     registry: Registry,
     leader: Gauge,
+    caches: Arc<Caches>,
     reconciles: Family<Labels<2>, Counter>,
     durations: Family<Labels<1>, Histogram>,
 }
@@ -41,7 +49,11 @@ impl Metrics {
         let reconciles = Family::default();
         let durations: Family<_, _> =
             Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.004, 4.0, 7)));
-        let mut registry = Registry::with_prefix("pcache_operator");
+        let caches = Arc::new(Caches::default());
+        let mut all = Registry::with_prefix("pcache");
+        all.sub_registry_with_prefix("cache").register_collector(Box::new(caches.clone()));
+        let registry = all.sub_registry_with_prefix("operator");
+        registry.register_collector(Box::new(process::Process));
         registry.register("leader", "1 if this replica leads", leader.clone());
         registry.register("reconciles", "Reconciles, by kind of resource and result", reconciles.clone());
         registry.register_with_unit(
@@ -50,7 +62,12 @@ impl Metrics {
             Unit::Seconds,
             durations.clone(),
         );
-        Self { registry, leader, reconciles, durations }
+        Self { registry: all, leader, caches, reconciles, durations }
+    }
+
+    /// Reports the caches in `store` from now on.
+    pub fn follow(&self, store: Store<DeserializeGuard<PersistentCache>>) {
+        self.caches.add(store);
     }
 
     pub fn became_leader(&self) {
