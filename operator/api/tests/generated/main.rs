@@ -24,7 +24,7 @@ fn assert_current(relative: &str, wanted: &str) {
 
 #[test]
 fn crds_match_the_types() {
-    let mut expected = BTreeSet::new();
+    let mut expected = BTreeSet::from(["Kustomization".into()]);
     for crd in pcache_api::crds() {
         let file = format!("{}.yaml", crd.name_any());
         // Kubernetes reads YAML 1.1, in which a bare `no` is a boolean.
