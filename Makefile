@@ -7,7 +7,7 @@ SCRIPTS = $(shell grep -rlIE '^.(!/.*\b(ba)?sh$$| shellcheck shell=)' --exclude=
 	--exclude-dir=target --exclude-dir=.git --exclude-dir=node_modules .)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e bench bench-failover soak programs
+.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e bench bench-failover bench-fleet soak kustomize programs
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
@@ -51,6 +51,12 @@ bench-failover: setup ## Measure how long writes pause in each fault, on a local
 
 soak: setup ## Check the promises under a mix of faults, on a local cluster; MINUTES=10, and SEED to repeat one
 	PROFILE=release E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install --bin soak $(or $(MINUTES),10) $(SEED)
+
+bench-fleet: setup ## Measure the operator with 30 running caches and with 500 resources, on a local cluster
+	PROFILE=release E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install --bin bench-fleet
+
+kustomize: ## Write the Kustomize base from the chart; needs helm
+	deploy/kustomize/render >deploy/kustomize/operator.yaml
 
 programs: setup
 	cargo build $(SCOPE) --bins --tests

@@ -27,6 +27,10 @@ impl<'a> Cache<'a> {
     #[track_caller]
     pub fn apply(namespace: &'a Namespace, name: &str, spec: Value) -> Self {
         namespace.apply(Self::manifest(name, spec));
+        Self::existing(namespace, name)
+    }
+
+    pub fn existing(namespace: &'a Namespace, name: &str) -> Self {
         Self { namespace, name: name.to_owned() }
     }
 
