@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-use pcache_e2e::{Cache, Namespace};
+use pcache_e2e::{Cache, Namespace, eventually, kubectl, try_kubectl};
 use serde_json::{Value, json};
 
 const DEADLINE: Duration = Duration::from_secs(600);
@@ -73,9 +73,21 @@ impl Fleet {
 
     /// Returns once the caches and their children are gone, so that they burden nothing that follows.
     pub fn remove(self) {
-        let namespace = format!("namespace/{}", self.namespace.name());
+        let name = self.namespace.name();
+        // A namespace that still has pods is left alone for half their grace period, which is five minutes.
+        let collections = [
+            format!("/apis/pcache.dev/v1/namespaces/{name}/persistentcaches"),
+            format!("/apis/apps/v1/namespaces/{name}/statefulsets"),
+            format!("/api/v1/namespaces/{name}/pods"),
+        ];
+        eventually("the pods to go", || {
+            collections.iter().try_for_each(|path| try_kubectl(&["delete", "--raw", path]).map(drop))?;
+            let pods = self.namespace.try_kubectl(&["get", "pods", "-o", "name"])?;
+            if pods.is_empty() { Ok(()) } else { Err(pods) }
+        });
+        let namespace = format!("namespace/{name}");
         drop(self);
-        pcache_e2e::kubectl(&["delete", &namespace, "--ignore-not-found", "--timeout=10m"]);
+        kubectl(&["delete", &namespace, "--ignore-not-found", "--timeout=10m"]);
     }
 }
 

@@ -1,8 +1,8 @@
 //! A blocking client for the few commands that get data out of a server.
 
 mod pinned;
-mod socket;
 mod relay;
+mod socket;
 mod standing;
 mod stream;
 
