@@ -105,7 +105,7 @@ impl<'a> Listpack<'a> {
     }
 
     /// Steps over the size that follows an item: seven bits a byte, all but the first byte marked.
-    #[inline]
+    #[inline(always)]
     fn skip_back_size(&mut self, item_size: usize) -> Result<()> {
         let mut size = usize::from(self.rest.byte()?);
         // Counting the bytes would not do: writers disagree on how many the sizes at a boundary take.
@@ -180,7 +180,7 @@ impl Items {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn integer(&mut self, number: i64) {
         let [a, b, c, d, e, f, g, h] = number.to_le_bytes();
         // Each ends with its own size.

@@ -67,7 +67,7 @@ impl Builder {
         self.expected_len = len;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn list_item(&mut self, element: &[u8]) {
         let item = Item::new(element);
         let size = self.packer.size_bytes() + item.size_bytes();

@@ -136,7 +136,7 @@ impl<'a> Item<'a> {
     }
 
     /// Hands `write` the payload, in parts.
-    #[inline]
+    #[inline(always)]
     pub fn write_payload(self, mut write: impl FnMut(&[u8])) {
         match self {
             Self::Integer(value) => write(&value.to_le_bytes()[..self.payload_bytes()]),

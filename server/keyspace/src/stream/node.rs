@@ -140,7 +140,7 @@ pub(super) struct NodeEntries<'a> {
 impl<'a> Iterator for NodeEntries<'a> {
     type Item = StreamEntry<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<StreamEntry<'a>> {
         if self.rest.is_empty() {
             return None;
@@ -253,7 +253,7 @@ impl AsRef<[u8]> for Text<'_> {
 }
 
 /// An even header is twice the length of the bytes that follow. An odd one holds a sign and a magnitude.
-#[inline]
+#[inline(always)]
 fn push_text(out: &mut Vec<u8>, text: Stored) {
     let mut push_bytes = |bytes: &[u8]| {
         push_varint(out, (bytes.len() as u64) << 1);

@@ -148,7 +148,7 @@ impl<'s> Input<'s> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn string_header(&mut self) -> Result<StringHeader> {
         Ok(match self.byte()? {
             short @ ..0x40 => StringHeader::Plain { length: short.into() },
@@ -161,7 +161,7 @@ impl<'s> Input<'s> {
     }
 
     /// The next string, whole.
-    #[inline]
+    #[inline(always)]
     pub(super) fn string(&mut self) -> Result<&[u8]> {
         let header = self.string_header()?;
         self.string_body(header)
@@ -174,7 +174,7 @@ impl<'s> Input<'s> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn string_body(&mut self, header: StringHeader) -> Result<&[u8]> {
         match header {
             StringHeader::Plain { length } => self.take(length),

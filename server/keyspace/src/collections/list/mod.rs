@@ -7,7 +7,7 @@ use std::ops::Range;
 use either::Either;
 
 use super::item::{Element, Item};
-use super::pack::Pack;
+use super::pack::{Items, Pack};
 use super::{Form, FormRef, Limits};
 use crate::value::{Kind, Type, Value, ValueRef};
 use chunks::{CHUNK_BYTES, Chunks};
@@ -81,10 +81,19 @@ impl<'a> ListView<'a> {
     /// Quicker than [`Self::iter`], since it moves no [`Element`].
     #[inline]
     pub fn try_for_each<E>(self, mut visit: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
-        self.items(0..self.len()).try_for_each(|item| match item {
-            Item::Text(text) => visit(text),
-            Item::Integer(_) => visit(&Element::from(item)),
-        })
+        let mut visit_pack = |items: Items| {
+            for item in items {
+                match item {
+                    Item::Text(text) => visit(text)?,
+                    Item::Integer(_) => visit(&Element::from(item))?,
+                }
+            }
+            Ok(())
+        };
+        match self.0 {
+            FormRef::Packed(items) => visit_pack(items),
+            FormRef::Large(chunks) => chunks.range(0..chunks.len()).try_for_each(visit_pack),
+        }
     }
 
     /// The indexes at which `element` is, among the first `most` from one end.
