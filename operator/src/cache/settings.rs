@@ -93,16 +93,6 @@ pub fn live_names() -> Vec<&'static str> {
 #[derive(Debug)]
 pub struct Settings(BTreeMap<&'static str, String>);
 
-/// What a server does once it has loaded its data.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Start {
-    Leading,
-    /// For the coordinator to give it a role.
-    Waiting,
-    /// Waiting to be pointed at a server outside the cache.
-    Importing,
-}
-
 /// The two settings that the plan moves step by step.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Staged {
@@ -148,7 +138,7 @@ impl Settings {
         Ok(Self(settings))
     }
 
-    pub fn file(&self, cache: &str, start: Start, staged: Staged) -> String {
+    pub fn file(&self, cache: &str, leads_alone: bool, staged: Staged) -> String {
         let mut lines = vec![
             "# Generated from the PersistentCache. The operator undoes changes made here.".to_owned(),
             format!("dir {}", names::DATA_DIR),
@@ -157,7 +147,7 @@ impl Settings {
             format!("requirepass-file {PASSWORD_FILE}"),
             format!("masterauth-file {PASSWORD_FILE}"),
             format!("fence-cache {cache}"),
-            format!("fence-alone {}", yes_no(start == Start::Leading)),
+            format!("fence-alone {}", yes_no(leads_alone)),
             format!("appendonly {}", yes_no(staged.append_only)),
         ];
         lines.extend(self.sized(staged.maxmemory).iter().map(|(name, value)| format!("{name} {value}")));

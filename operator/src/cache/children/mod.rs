@@ -25,7 +25,7 @@ pub use workload::{
 };
 
 use super::observed::Observed;
-use super::settings::{Staged, Start};
+use super::settings::Staged;
 use super::validate::Valid;
 
 pub const CONFIG_KEY: &str = "redis.conf";
@@ -60,12 +60,8 @@ pub fn is_ours(meta: &ObjectMeta, cache: &str) -> bool {
 
 pub fn config_map(valid: &Valid, staged: Staged, existing: Option<&ConfigMap>) -> Option<Change> {
     let cache = format!("{}/{}", valid.cache.namespace().unwrap_or_default(), valid.name);
-    let start = match (valid.is_importing, valid.is_alone) {
-        (true, _) => Start::Importing,
-        (false, true) => Start::Leading,
-        (false, false) => Start::Waiting,
-    };
-    let body = json!({"data": {CONFIG_KEY: valid.settings.file(&cache, start, staged)}});
+    let leads_alone = valid.is_alone && !valid.is_importing;
+    let body = json!({"data": {CONFIG_KEY: valid.settings.file(&cache, leads_alone, staged)}});
     change(valid, names::config_map(&valid.name), Lifetime::Cache, body, existing)
 }
 
