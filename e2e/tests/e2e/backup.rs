@@ -109,7 +109,7 @@ fn mistakes_are_refused_or_explained() {
         (json!({"bootstrap": {"latest": true}}), "needs a store"),
         (
             json!({"bootstrap": {"destination": volume, "latest": true, "backup": "b"}}),
-            "exactly one of backup",
+            "exactly one of follow, backup",
         ),
         (json!({"bootstrap": {"destination": volume, "time": "yesterday"}}), "date-time"),
     ] {
