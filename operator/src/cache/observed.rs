@@ -71,6 +71,8 @@ pub struct ServerState {
     pub certificate: Option<Vec<u8>>,
     /// How full the volume is.
     pub disk_used_percent: u64,
+    /// The size of the file system when that was measured, which may be a second ago.
+    pub disk_bytes: u64,
     pub used_bytes: u64,
     pub resident_bytes: u64,
     pub saving: bool,

@@ -18,9 +18,13 @@ pub fn size(valid: &Valid, observed: &Observed) -> Quantity {
     let needs = observed.instances.iter().filter_map(|instance| {
         let claim = instance.claim.as_deref()?;
         let limit = growth.at_percent.unsigned_abs().into();
-        let is_filling = instance.server().is_some_and(|server| server.disk_used_percent >= limit);
+        let is_filling = |has: &u64| {
+            // A figure from before the last growth is of a file system a third smaller. Overhead takes less than that.
+            let server = instance.server().filter(|server| server.disk_bytes > has / 10 * 7);
+            server.is_some_and(|server| server.disk_used_percent >= limit)
+        };
         // From what it has and not what it has asked for, so that a slow resize is not asked for twice.
-        let grown = capacity(claim).and_then(|has| has.units()).filter(|_| is_filling);
+        let grown = capacity(claim).and_then(|has| has.units()).filter(is_filling);
         requested_size(claim)?.units().max(grown.map(|bytes| bytes.saturating_add(bytes / 2)))
     });
     match needs.max().filter(|bytes| *bytes > valid.storage_bytes) {

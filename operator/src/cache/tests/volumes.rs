@@ -18,7 +18,10 @@ fn growth(world: &mut World, [capacity, requested]: [&str; 2], percent: u64) -> 
 }
 
 fn growing() -> World {
-    World::running(json!({"storage": {"size": "1Gi", "autoGrow": {"maxSize": "2Gi", "atPercent": 70}}}))
+    let mut world =
+        World::running(json!({"storage": {"size": "1Gi", "autoGrow": {"maxSize": "2Gi", "atPercent": 70}}}));
+    world.server().disk_bytes = 960 << 20;
+    world
 }
 
 #[test]
@@ -27,6 +30,8 @@ fn a_filling_volume_grows_by_half_once_and_never_past_the_cap() {
     assert_eq!(growth(&mut world, ["1Gi", "1Gi"], 69), None);
     assert_eq!(growth(&mut world, ["1Gi", "1Gi"], 70).as_deref(), Some("1536Mi"));
     assert_eq!(growth(&mut world, ["1Gi", "1536Mi"], 99), None);
+    assert_eq!(growth(&mut world, ["1536Mi", "1536Mi"], 99), None, "the figure is from before the growth");
+    world.server().disk_bytes = 1472 << 20;
     assert_eq!(growth(&mut world, ["1536Mi", "1536Mi"], 70).as_deref(), Some("2Gi"));
     assert_eq!(growth(&mut world, ["2Gi", "2Gi"], 100), None);
     assert_eq!(growth(&mut world, ["3Gi", "3Gi"], 100), None);
