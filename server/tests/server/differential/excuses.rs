@@ -1,5 +1,7 @@
 //! How each difference that `versions.rs` names is recognised.
 
+use std::ops::RangeInclusive;
+
 use pcache_keyspace::Kind;
 use pcache_protocol::number::parse_f64;
 use pcache_testkit::Frame;
@@ -151,4 +153,27 @@ pub fn without_consumer_times(request: &Request, ours: &mut Frame, theirs: &mut 
             .into_iter()
             .for_each(|reply| remove_fields(reply, "idle inactive seen-time active-time"));
     }
+}
+
+pub fn remove_subnormal_scores(request: &Request) -> Vec<Request> {
+    let ranges = ["zremrangebyscore ? (0 3e-308", "zremrangebyscore ? -3e-308 (0"];
+    let lines = ranges.into_iter().filter(|_| request.is("sort sort_ro"));
+    lines.map(|line| Request::of(line, &[request.arg(1)])).collect()
+}
+
+fn has_number_in(request: &Request, words: &str, range: RangeInclusive<i64>) -> bool {
+    request.after(words).any(|at| request.integer(at).is_some_and(|number| range.contains(&number)))
+}
+
+pub fn sets_past_deadline(request: &Request) -> bool {
+    request.is("set")
+        && (has_number_in(request, "EXAT", 1..=1 << 30) || has_number_in(request, "PXAT", 1..=1 << 40))
+}
+
+pub fn has_huge_negative_field_count(request: &Request) -> bool {
+    request.is("hsetex") && has_number_in(request, "FIELDS", i64::MIN..=i64::MIN / 2)
+}
+
+pub fn brings_counter_to_its_end(request: &Request) -> bool {
+    has_number_in(request, "ENTRIESADDED RETRYCOUNT", i64::MAX - 1..=i64::MAX)
 }

@@ -48,6 +48,11 @@ const REDIS_7_0: &[(&str, Excuse)] = &[
         Wording("", "ERR timeout is out of range", "ERR timeout is negative"),
     ),
     (
+        "7.2 notices that before a later mistake",
+        Wording("xread xreadgroup", "ERR timeout is out of range", "ERR "),
+    ),
+    ("7.0's SORT fails on a sorted set with a subnormal score", Prepare(remove_subnormal_scores)),
+    (
         "7.0's SORT fails if an earlier command read a number that was out of range",
         Prepare(read_a_good_number),
     ),
@@ -56,6 +61,12 @@ const REDIS_7_0: &[(&str, Excuse)] = &[
 const VALKEY_9: &[(&str, Excuse)] = &[
     ("names the missing member", Wording("", "ERR could not decode requested zset member", "ERR member ")),
     ("announces a deadline in the past as an expiry", Events(past_deadline_as_del)),
+    ("deletes at once a key that SET gives a deadline in the past", Avoid(sets_past_deadline)),
+    ("lets a hugely negative count of fields overflow", Avoid(has_huge_negative_field_count)),
+    (
+        "takes two conditions for a field's expiry",
+        Avoid(|request| request.is(FIELD_EXPIRY) && request.after("NX XX GT LT").count() > 1),
+    ),
     ("checks arguments before it looks at the key", Reply(arguments_first)),
     ("words the errors of field expiry unlike Redis 7.4", Wording(FIELD_EXPIRY, "", "")),
     ("reads no hexadecimal doubles", Avoid(|request| request.args.iter().any(|arg| arg.ends_with(b"0x10")))),
@@ -93,6 +104,7 @@ const EVERY_PEER: &[(&str, Excuse)] = &[
     ("BITFIELD saturates a hugely negative value at the minimum", Avoid(saturates_huge_negative)),
     ("timeouts are doubles, not long doubles", Wording("", "ERR timeout is not a float", "ERR timeout is ")),
     ("XREAD, XAUTOCLAIM and SORT look keys up in their own order", Events(without_misses)),
+    ("a stream's counters stop at 2^63 - 1", Avoid(brings_counter_to_its_end)),
     ("a score of -0 is 0", Reply(without_negative_zero)),
     ("RESTORE refuses a time that overflows", Refusal("restore restore-asking", "ERR invalid expire time")),
     ("a PFADD that meets damage keeps none of its elements", Refusal("pfadd", "INVALIDOBJ")),
