@@ -67,7 +67,7 @@ pub async fn run(context: Arc<Context>, scope: Scope) {
 
 /// Wakes on changes to the spec. It keeps only metadata, since a reconcile reads the object anew.
 fn controller<K: Object>(context: &Context, scope: &Scope) -> Controller<PartialObjectMeta<K>> {
-    let (store, changes) = mirror(scope.api(&context.client), watcher::Config::default());
+    let (store, changes) = mirror(scope.api(&context.client), watcher::Config::default(), |_| {});
     Controller::for_stream(changes.predicate_filter(predicates::generation, Default::default()), store)
 }
 

@@ -20,8 +20,9 @@ use serde::de::DeserializeOwned;
 use super::Guarded;
 use crate::context::Scope;
 
-/// Keeps the memory of a first listing small.
-const PAGE_SIZE: u32 = 100;
+/// Keeps the memory of a first listing small. Until it is dropped, an object's record of field owners is many times
+/// the size of the rest, and every kind is listed at once.
+const PAGE_SIZE: u32 = 20;
 
 pub trait Object:
     Resource<DynamicType = (), Scope = NamespaceResourceScope>
@@ -57,18 +58,18 @@ pub struct Stores {
 }
 
 pub fn start(client: &Client, scope: &Scope) -> (Controller<Guarded>, Stores) {
-    let (caches, changes) = mirror(scope.api::<Guarded>(client), watcher::Config::default());
+    let (caches, changes) = mirror(scope.api::<Guarded>(client), watcher::Config::default(), |_| {});
     // Our own status updates must not wake us.
     let edited = predicates::generation.combine(predicates::annotations).combine(others_status);
     let edits = changes.predicate_filter(edited, Default::default());
     let controller = Controller::for_stream(edits, caches.clone());
-    let (controller, budgets) = children(controller, scope.api(client));
-    let (controller, config_maps) = children(controller, scope.api(client));
-    let (controller, network_policies) = children(controller, scope.api(client));
-    let (controller, services) = children(controller, scope.api(client));
-    let (controller, stateful_sets) = children(controller, scope.api(client));
-    let (controller, claims) = children(controller, scope.api(client));
-    let (controller, pods) = children(controller, scope.api(client));
+    let (controller, budgets) = children(controller, scope.api(client), |_| {});
+    let (controller, config_maps) = children(controller, scope.api(client), |_| {});
+    let (controller, network_policies) = children(controller, scope.api(client), |_| {});
+    let (controller, services) = children(controller, scope.api(client), |_| {});
+    let (controller, stateful_sets) = children(controller, scope.api(client), |_| {});
+    let (controller, claims) = children(controller, scope.api(client), |_| {});
+    let (controller, pods) = children(controller, scope.api(client), trim_pod);
     (
         controller,
         Stores { caches, budgets, config_maps, network_policies, services, stateful_sets, claims, pods },
@@ -83,9 +84,20 @@ fn others_status(cache: &Guarded) -> Option<u64> {
     Some(BuildHasherDefault::<DefaultHasher>::default().hash_one((cache.restoring(), bootstrap, replication)))
 }
 
-fn children<K: Object>(controller: Controller<Guarded>, api: Api<K>) -> (Controller<Guarded>, Store<K>) {
+/// Drops the bulky parts, which no plan reads: a pod is judged by its revision.
+fn trim_pod(pod: &mut Pod) {
+    let Some(spec) = &mut pod.spec else { return };
+    (spec.volumes, spec.affinity, spec.tolerations) = (None, None, None);
+    spec.containers.iter_mut().for_each(|container| (container.env, container.volume_mounts) = (None, None));
+}
+
+fn children<K: Object>(
+    controller: Controller<Guarded>,
+    api: Api<K>,
+    trim: fn(&mut K),
+) -> (Controller<Guarded>, Store<K>) {
     let ours = format!("{MANAGED_BY_LABEL}={OPERATOR},{COMPONENT_LABEL}={SERVER_COMPONENT}");
-    let (store, changes) = mirror(api, watcher::Config::default().labels(&ours));
+    let (store, changes) = mirror(api, watcher::Config::default().labels(&ours), trim);
     let cache_of =
         |child: K| Some(ObjectRef::new(child.labels().get(CACHE_LABEL)?).within(&child.namespace()?));
     (controller.watches_stream(changes, cache_of), store)
@@ -94,9 +106,13 @@ fn children<K: Object>(controller: Controller<Guarded>, api: Api<K>) -> (Control
 pub fn mirror<K: Object>(
     api: Api<K>,
     config: watcher::Config,
+    trim: fn(&mut K),
 ) -> (Store<K>, impl Stream<Item = watcher::Result<K>> + Send + use<K>) {
     let (store, writer) = reflector::store();
     let events = watcher(api, config.page_size(PAGE_SIZE)).default_backoff();
-    let slim = events.modify(|object| object.meta_mut().managed_fields = None);
+    let slim = events.modify(move |object| {
+        object.meta_mut().managed_fields = None;
+        trim(object);
+    });
     (store, slim.reflect(writer).touched_objects().boxed())
 }
