@@ -130,6 +130,8 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
         affinity["podAntiAffinity"] = json!({"preferredDuringSchedulingIgnoredDuringExecution": apart});
     }
     let mut annotations = options.annotations.clone();
+    // On every new pod, it would force a promotion each time.
+    annotations.remove(names::PROMOTE_ANNOTATION);
     annotations.insert(REVISION_ANNOTATION.into(), pod_revision(valid));
     json!({
         "metadata": {"labels": pod_labels, "annotations": annotations},

@@ -12,6 +12,15 @@ fn a_new_operator_image_restarts_nothing() {
     assert_eq!(format!("{:?}", world.settle()), "[Apply(StatefulSet carts)]");
 }
 
+#[test]
+fn pod_annotations_cannot_ask_for_a_promotion() {
+    let annotations = json!({"pcache.dev/promote": "force", "team": "checkout"});
+    let world = World::running(json!({"pod": {"annotations": annotations}}));
+    let set = json!(world.observed.stateful_set.as_deref());
+    let applied = &set["spec"]["template"]["metadata"]["annotations"];
+    assert_eq!((&applied["team"], &applied["pcache.dev/promote"]), (&json!("checkout"), &json!(null)));
+}
+
 /// If this value changes, upgrading the operator restarts every cache at once.
 #[test]
 fn the_revision_of_a_default_pod_is_the_same_in_every_release() {
