@@ -149,8 +149,7 @@ impl Server {
         let (guard, (allowance, period)) = (&mut self.memory.guard, situation.allowance());
         (guard.allowance_bytes, guard.next_check) =
             (allowance.saturating_sub(wanted_bytes), Instant::now() + period);
-        guard.reply_room_bytes =
-            situation.headroom_bytes - situation.cancel_bytes().min(situation.headroom_bytes);
+        guard.reply_room_bytes = situation.headroom_bytes.saturating_sub(situation.cancel_bytes());
         let least = guard.totals.least_headroom_bytes.get_or_insert(situation.headroom_bytes);
         *least = situation.headroom_bytes.min(*least);
         self.respond(response);
