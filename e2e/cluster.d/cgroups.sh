@@ -11,11 +11,11 @@ cgroup_v2() { [[ -f /sys/fs/cgroup/cgroup.controllers ]]; }
 cgroup_roots() {
   local name path
   if cgroup_v2; then
-    echo "unified /sys/fs/cgroup/pcache-cluster"
+    echo "unified /sys/fs/cgroup/${home##*/}"
     return
   fi
   while IFS=: read -r _ name path; do
-    [[ -z $name ]] || echo "$name /sys/fs/cgroup/${name#name=}${path%/}/pcache-cluster"
+    [[ -z $name ]] || echo "$name /sys/fs/cgroup/${name#name=}${path%/}/${home##*/}"
   done </proc/self/cgroup
 }
 
