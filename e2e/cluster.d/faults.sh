@@ -16,7 +16,7 @@ set_frozen() {
   local states=(THAWED FROZEN)
   require_node "$1"
   if cgroup_v2; then
-    echo "$2" >"/sys/fs/cgroup/pcache-cluster/node-$1/cgroup.freeze"
+    echo "$2" >"/sys/fs/cgroup/${home##*/}/node-$1/cgroup.freeze"
   else
     echo "${states[$2]}" >"$(sed -n 's/^freezer //p' "$run/cgroups")/node-$1/freezer.state"
   fi

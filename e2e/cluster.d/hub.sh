@@ -48,7 +48,7 @@ END
     pid=$!
     await 10 test -e "$run/node-$n/unshared"
     echo "$pid" >"$run/node-$n/pid"
-    ! cgroup_v2 || vacate "/sys/fs/cgroup/pcache-cluster/node-$n"
+    ! cgroup_v2 || vacate "/sys/fs/cgroup/${home##*/}/node-$n"
     ip link add "node-$n" type veth peer name eth0 netns "$pid"
     ip link set "node-$n" master br0 up
     ip route add "10.244.$n.0/24" via "10.200.0.1$n"

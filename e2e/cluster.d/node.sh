@@ -21,7 +21,7 @@ enter_node() {
 
 # The first process of one node's namespaces.
 node_main() {
-  local n=$1 name=node-$1 dir=$run/node-$1 other setting
+  local n=$1 name=node-$1 dir=$run/node-$1 other setting kept
   mkdir -p "$dir"/{lib,log,cni,sysctl}
   touch "$dir/unshared"
   hostname "$name"
@@ -46,8 +46,10 @@ node_main() {
   done
   # The kubelet's device-plugin socket ignores --root-dir.
   mount -t tmpfs tmpfs "$dir/lib"
-  mkdir "$dir/lib/$(basename "$home")"
-  mount --rbind "$home" "$dir/lib/$(basename "$home")"
+  # Its bin may be a link to that of another home.
+  for kept in "$(readlink -f "$bin")" "$home"; do
+    [[ $kept != /var/lib/* ]] || mount --mkdir --rbind "$kept" "$dir/lib/${kept#/var/lib/}"
+  done
   mount --rbind "$dir/lib" /var/lib
   mount --make-rshared /
 
