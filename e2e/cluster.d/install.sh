@@ -21,20 +21,28 @@ compile() {
   echo "$(cd "$repo" && cargo metadata --no-deps --format-version 1 | jq -r .target_directory)/$folder"
 }
 
-install_chart() {
+# Packs the programs as $scratch/image.tar.
+pack() {
   local programs tag
-  "$self" status >/dev/null
   programs=$(compile)
-  scratch=$(mktemp -d)
-  trap 'rm -rf "$scratch"' EXIT
   "$repo/.ci/image-root" "$programs" "$scratch/root"
   # The tag follows the contents, so that a changed program always replaces the running one.
   tag=$(tar -C "$scratch/root" --sort name --mtime @0 -c . | sha256sum | cut -c1-12)
-  say "loading localhost/pcache:$tag"
   image "$scratch/root" "localhost/pcache:$tag" '["/usr/local/bin/pcache-server"]' "$scratch/image.tar" 65532:65532
-  "$self" load "$scratch/image.tar"
+}
+
+install_chart() {
+  local archive name
+  "$self" status >/dev/null
+  scratch=$(mktemp -d)
+  trap 'rm -rf "$scratch"' EXIT
+  archive=${IMAGE_ARCHIVE:-$scratch/image.tar}
+  [[ -n ${IMAGE_ARCHIVE:-} ]] || pack
+  name=$(tar -xOf "$archive" manifest.json | jq -er '.[0].RepoTags[0]') || fail "$archive holds no named image"
+  say "loading $name"
+  "$self" load "$archive"
   say "installing the chart"
-  "$self" exec helm upgrade --install pcache-operator "$repo/charts/pcache-operator" \
+  "$self" exec helm upgrade --install pcache-operator "${CHART_ARCHIVE:-$repo/charts/pcache-operator}" \
     --namespace pcache-system --create-namespace --wait --timeout 5m --hide-notes \
-    --set-string "image.repository=localhost/pcache,image.tag=$tag"
+    --set-string "image.repository=${name%:*},image.tag=${name##*:}"
 }
