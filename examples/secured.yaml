@@ -1,4 +1,4 @@
-# Needs the Secrets secured-tls and shop-cache. See docs/access.md.
+# Needs the Secrets shop-cache, and secured-tls with a certificate for secured.NAMESPACE.svc. See docs/access.md.
 apiVersion: pcache.dev/v1
 kind: PersistentCache
 metadata:
