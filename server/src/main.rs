@@ -72,6 +72,8 @@ fn serve() -> anyhow::Result<()> {
     log::start(log_file, config.loglevel);
     notice!("pcache-server {VERSION} is starting");
     warnings.iter().for_each(|text| warning!("{text}"));
+    process::refuse_huge_pages();
+    process::warn_about_overcommit();
     let mut server = Server::new(config)?;
     let _pid_file = process::PidFile::create(&server.config);
     server.load_data()?;

@@ -22,6 +22,32 @@ pub fn daemonize() -> anyhow::Result<()> {
     Ok(())
 }
 
+/// After a fork, a write copies one small page of a huge one, and the kernel goes on charging for the whole of both
+/// when the child has gone. Call before the data is loaded.
+pub fn refuse_huge_pages() {
+    if let Err(error) = rustix::thread::disable_transparent_huge_pages(true)
+        && kernel_setting("/sys/kernel/mm/transparent_hugepage/enabled").contains("[always]")
+    {
+        warning!(
+            "Transparent huge pages cannot be turned off for this process ({error}), which raises latency and memory \
+             use during a snapshot. `echo madvise > /sys/kernel/mm/transparent_hugepage/enabled` on the host prevents that"
+        );
+    }
+}
+
+pub fn warn_about_overcommit() {
+    if matches!(kernel_setting("/proc/sys/vm/overcommit_memory").trim(), "0" | "2") {
+        warning!(
+            "vm.overcommit_memory is not 1, so the kernel may refuse the fork for a snapshot when memory is low. \
+             `sysctl vm.overcommit_memory=1` on the host prevents that"
+        );
+    }
+}
+
+fn kernel_setting(path: &str) -> String {
+    std::fs::read_to_string(path).unwrap_or_default()
+}
+
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
     std::thread::Builder::new().name(format!("pcache-{name}")).spawn(work).expect("a thread can start");
 }

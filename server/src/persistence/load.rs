@@ -1,6 +1,6 @@
 //! Loading the data, at start and for DEBUG. Clients are answered meanwhile, mostly with LOADING.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
 use std::mem;
 use std::time::{Duration, Instant};
@@ -43,7 +43,6 @@ impl Server {
     }
 
     fn start_up(&mut self) -> anyhow::Result<()> {
-        warn_about_kernel_settings();
         let mut startup = self.survey(OsDisk::claim(&self.config.dir)?, self.config.appendonly)?;
         self.open_fence()?;
         notice!("{}", startup.explanation());
@@ -268,21 +267,5 @@ impl Write for Attended<'_> {
 
     fn flush(&mut self) -> io::Result<()> {
         self.out.flush()
-    }
-}
-
-fn warn_about_kernel_settings() {
-    let setting = |path| fs::read_to_string(path).unwrap_or_default();
-    if matches!(setting("/proc/sys/vm/overcommit_memory").trim(), "0" | "2") {
-        warning!(
-            "vm.overcommit_memory is not 1, so the kernel may refuse the fork for a snapshot when memory is low. \
-             `sysctl vm.overcommit_memory=1` on the host prevents that"
-        );
-    }
-    if setting("/sys/kernel/mm/transparent_hugepage/enabled").contains("[always]") {
-        warning!(
-            "Transparent huge pages are always on, which raises latency and memory use during a snapshot. \
-             `echo madvise > /sys/kernel/mm/transparent_hugepage/enabled` on the host prevents that"
-        );
     }
 }

@@ -187,13 +187,13 @@ fn limits_passwords_and_renames_do_not_apply_to_a_load() {
 }
 
 #[test]
-fn kernel_settings_are_warned_about_where_they_apply() {
+fn overcommit_is_warned_about_and_huge_pages_are_refused() {
     let server = start(&[]);
     wait_for_log(&server, "Ready to accept");
     let overcommit = fs::read_to_string("/proc/sys/vm/overcommit_memory").unwrap();
-    let huge_pages = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled").unwrap_or_default();
     assert_eq!(server.log().contains("vm.overcommit_memory"), overcommit.trim() != "1");
-    assert_eq!(server.log().contains("Transparent huge pages"), huge_pages.contains("[always]"));
+    let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+    assert!(status.contains("THP_enabled:\t0"), "{status}");
 }
 
 #[test]
