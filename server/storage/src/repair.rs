@@ -189,12 +189,14 @@ impl Examined {
 fn cut(disk: &impl Disk, path: &str, size_bytes: u64, unix_seconds: i64) -> io::Result<String> {
     let file = disk.open_for_writing(path)?;
     let kept = keep(disk, path, "cut", unix_seconds, Cursor { file: &file, offset: size_bytes })?;
-    file.truncate(size_bytes)?;
-    file.sync()?;
-    Ok(kept)
+    shorten(&file, size_bytes).map(|()| kept)
 }
 
-/// The same for a tail that holds no whole command, and says what became of it. A full disk must not stop a start.
+fn shorten(file: &impl DiskFile, size_bytes: u64) -> io::Result<()> {
+    file.truncate(size_bytes).and_then(|()| file.sync())
+}
+
+/// [`cut`] for a tail that holds no whole command, and says what became of it. A full disk must not stop a start.
 pub(crate) fn cut_torn_tail(
     disk: &impl Disk,
     path: &str,
@@ -205,7 +207,7 @@ pub(crate) fn cut_torn_tail(
         Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
             let file = disk.open_for_writing(path)?;
             let dropped_bytes = file.stat()?.size_bytes - size_bytes;
-            file.truncate(size_bytes).and_then(|()| file.sync())?;
+            shorten(&file, size_bytes)?;
             Ok(format!("({dropped_bytes} bytes) is dropped, since there is no room to keep it"))
         }
         kept => Ok(format!("is kept in {}", kept?)),
