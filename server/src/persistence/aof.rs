@@ -9,7 +9,7 @@ use pcache_formats::aof::push_timestamp;
 use pcache_storage::{Fault, LogStatus};
 
 use super::disk_thread::{SYNC_INTERVAL, SyncPolicy};
-use super::jobs::{Cancel, Kind};
+use super::jobs::Cancel;
 use super::{Event, Persistence};
 use crate::server::Server;
 
@@ -133,7 +133,7 @@ impl Server {
 
     pub(super) fn turn_aof_off(&mut self) {
         notice!("The AOF is turned off");
-        if self.job_kind().is_some_and(|kind| matches!(kind, Kind::Rewrite { .. })) {
+        if self.is_rewriting() {
             self.cancel_child(Cancel::Unwanted);
         }
         self.hand_on_log();

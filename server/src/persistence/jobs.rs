@@ -102,6 +102,10 @@ impl Server {
         self.persistence.child_pid() == Some(pid)
     }
 
+    pub(super) fn is_rewriting(&self) -> bool {
+        matches!(self.job_kind(), Some(Kind::Rewrite { .. }))
+    }
+
     pub(super) fn snapshot_kind(&self) -> Kind {
         let aof_was_live = self.persistence.aof.state == AofState::On;
         Kind::Snapshot { changes: self.store.effects.changes, aof_was_live }
@@ -170,30 +174,34 @@ impl Server {
     pub(super) fn start_job(&mut self, kind: Kind) -> io::Result<()> {
         self.hand_on_log();
         self.note_job_start(kind);
-        if matches!(kind, Kind::Rewrite { .. }) {
-            // The old increment must be synced before a new one is listed, and that can overlap with the fork.
-            self.sync_log_soon();
+        let is_rewrite = matches!(kind, Kind::Rewrite { .. });
+        if is_rewrite {
+            // Writers wait for both this and the fork, so the two overlap.
+            self.persistence.rewrite_serial += 1;
+            let serial = self.persistence.rewrite_serial;
+            self.persistence.disk.run(move |store| {
+                store.begin_rewrite().err().map(|error| Event::RewriteRefused { serial, error })
+            });
         }
         let dir = self.config.dir.clone();
         let forked = self.fork_job(kind, None, |fill| {
             paced_file::write(&dir.join(kind.temporary_name(std::process::id())), fill)
         });
-        let pid = forked.inspect_err(|error| self.note_job_end(kind, Err(error)))?;
-        if matches!(kind, Kind::Rewrite { .. }) {
-            self.persistence.disk.run(move |store| {
-                store.begin_rewrite().err().map(|error| Event::RewriteRefused { pid, error })
-            });
-        }
-        Ok(())
+        forked.inspect_err(|error| {
+            if is_rewrite {
+                self.persistence.disk.tell(Store::abort_rewrite);
+            }
+            self.note_job_end(kind, Err(error));
+        })
     }
 
-    /// Forks a child that calls `deliver` with the function that writes the data. Returns its id.
+    /// Forks a child that calls `deliver` with the function that writes the data.
     pub(super) fn fork_job(
         &mut self,
         kind: Kind,
         keep: Option<RawFd>,
         deliver: impl FnOnce(&mut dyn FnMut(&mut dyn Write) -> io::Result<()>) -> io::Result<()>,
-    ) -> io::Result<u32> {
+    ) -> io::Result<()> {
         let (image, key_delay_us) = (self.image(kind.base_format()), self.config.rdb_key_save_delay);
         let (keyspace, notifier) = (&mut self.store.keyspace, self.persistence.disk.notifier.clone());
         let (keys, started, (process_name, log_name)) =
@@ -209,11 +217,10 @@ impl Server {
         self.stats.latest_fork = started.elapsed();
         self.note_latency("fork", self.stats.latest_fork);
         self.store.keyspace.dbs.iter_mut().for_each(Db::share_slabs);
-        let pid = child.pid();
-        notice!("{log_name} started by pid {pid}");
+        notice!("{log_name} started by pid {}", child.pid());
         self.persistence.job =
             Some(Job { kind, child: Some(child), started, keys, cancelled: None, discarded: 0 });
-        Ok(pid)
+        Ok(())
     }
 
     /// Lets the keyspace write in place again wherever the child no longer shares its pages.

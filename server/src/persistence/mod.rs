@@ -55,6 +55,8 @@ pub struct Persistence {
     job: Option<Job>,
     saves: History,
     rewrites: History,
+    /// Tells the latest background rewrite from earlier ones.
+    rewrite_serial: u64,
     /// The store's count of changes at the moment that the snapshot on disk shows.
     saved_changes: u64,
     last_save_unix_seconds: i64,
@@ -78,9 +80,9 @@ enum Event {
     ChildExited {
         pid: u32,
     },
-    /// The disk thread could not begin the rewrite that this child is writing.
+    /// The disk thread could not begin the rewrite with this serial.
     RewriteRefused {
-        pid: u32,
+        serial: u64,
         error: io::Error,
     },
     /// The job's file is in place, or has been removed.
@@ -112,6 +114,7 @@ impl Persistence {
             job: None,
             saves: History::default(),
             rewrites: History::default(),
+            rewrite_serial: 0,
             saved_changes: 0,
             last_save_unix_seconds: now_ms / 1000,
             dir: config.dir.clone(),
@@ -187,7 +190,9 @@ impl Server {
             match event {
                 Event::Log { status, used } => self.note_log_status(status, used),
                 Event::ChildExited { pid } if self.is_child(pid) => self.reap_child(),
-                Event::RewriteRefused { pid, error } if self.is_child(pid) => {
+                Event::RewriteRefused { serial, error }
+                    if serial == self.persistence.rewrite_serial && self.is_rewriting() =>
+                {
                     self.cancel_child(Cancel::Failed(error))
                 }
                 Event::ChildExited { .. } | Event::RewriteRefused { .. } => {}

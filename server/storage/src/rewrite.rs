@@ -44,7 +44,10 @@ impl<D: Disk> Store<D> {
                 Rewrite::First
             }
             Some(tail) if self.backlog.is_empty() && tail.sync().is_ok() => {
-                self.prepare_aof_dir()?;
+                // Writers are waiting, so the directory is made and synced only if someone has removed it.
+                if self.disk.open(&self.names.manifest()).is_err() {
+                    self.prepare_aof_dir()?;
+                }
                 self.add_increment()?;
                 Rewrite::Rotated
             }
