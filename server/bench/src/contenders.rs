@@ -120,7 +120,7 @@ pub fn resident_megabytes(server: &Server) -> f64 {
 }
 
 /// Whether a snapshot or rewrite runs or is about to. An error means that the server has gone.
-pub fn has_child(client: &mut Client) -> std::io::Result<bool> {
+fn has_child(client: &mut Client) -> std::io::Result<bool> {
     let info = format!("{:?}", client.try_call(&["INFO", "persistence"])?);
     Ok(["rdb_bgsave_in_progress:1", "aof_rewrite_in_progress:1", "aof_rewrite_scheduled:1"]
         .iter()
