@@ -62,3 +62,10 @@ pub(super) type Result<T> = std::result::Result<T, Cause>;
 pub(super) fn ensure(holds: bool, otherwise: &'static str) -> Result<()> {
     if holds { Ok(()) } else { Err(Cause::Malformed(otherwise)) }
 }
+
+/// `ok_or` would build a [`Cause`] and call its destructor each time, which shows when it is done for each byte.
+#[inline(always)]
+pub(super) fn required<T>(value: Option<T>, otherwise: &'static str) -> Result<T> {
+    let Some(value) = value else { return Err(Cause::Malformed(otherwise)) };
+    Ok(value)
+}

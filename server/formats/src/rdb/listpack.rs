@@ -4,7 +4,7 @@
 //! followed by its own size, so that Redis can walk backwards.
 
 use super::canonical_integer;
-use super::error::{Cause, Result, ensure};
+use super::error::{Cause, Result, ensure, required};
 
 const HEADER_BYTES: usize = 6;
 const END: u8 = 0xff;
@@ -40,15 +40,16 @@ pub(super) trait Packed<'a> {
 
     #[inline(always)]
     fn item(&mut self) -> Result<Item<'a>> {
-        self.next()?.ok_or(Cause::Malformed("a packed value ends in the middle of an element"))
+        required(self.next()?, "a packed value ends in the middle of an element")
     }
 
     #[inline(always)]
     fn integer(&mut self) -> Result<i64> {
         match self.item()? {
             Item::Integer(number) => Ok(number),
-            Item::Bytes(text) => canonical_integer(text)
-                .ok_or(Cause::Malformed("a packed value has text in place of a number")),
+            Item::Bytes(text) => {
+                required(canonical_integer(text), "a packed value has text in place of a number")
+            }
         }
     }
 }
@@ -57,32 +58,32 @@ pub(super) trait Packed<'a> {
 pub(super) struct Cursor<'a>(pub(super) &'a [u8]);
 
 impl<'a> Cursor<'a> {
-    const OVERRUN: Cause = Cause::Malformed("an element runs past the end of its packed value");
+    const OVERRUN: &'static str = "an element runs past the end of its packed value";
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self, count: usize) -> Result<&'a [u8]> {
-        self.0.split_off(..count).ok_or(Self::OVERRUN)
+        required(self.0.split_off(..count), Self::OVERRUN)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let (array, rest) = self.0.split_first_chunk().ok_or(Self::OVERRUN)?;
+        let (array, rest) = required(self.0.split_first_chunk(), Self::OVERRUN)?;
         self.0 = rest;
         Ok(*array)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn byte(&mut self) -> Result<u8> {
         self.array().map(|[byte]| byte)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn u32(&mut self) -> Result<usize> {
         Ok(u32::from_le_bytes(self.array()?) as usize)
     }
 
     /// A little-endian signed integer of `N` bytes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn signed<const N: usize>(&mut self) -> Result<i64> {
         let mut wide = [0; 8];
         wide[8 - N..].copy_from_slice(&self.array::<N>()?);
@@ -127,6 +128,19 @@ impl<'a> Packed<'a> for Listpack<'a> {
     #[inline(always)]
     fn next(&mut self) -> Result<Option<Item<'a>>> {
         let rest = &mut self.rest;
+        // Most items are one of these two, whose own size is known to take one byte.
+        let short = match *rest.0 {
+            [small @ ..0x80, 1, ref after @ ..] => Some((Item::Integer(small.into()), after)),
+            [first @ 0x80..0xc0, ref tail @ ..] => match tail.split_at_checked(usize::from(first & 0x3f)) {
+                Some((text, [size, after @ ..])) if *size == first - 0x7f => Some((Item::Bytes(text), after)),
+                _ => None,
+            },
+            _ => None,
+        };
+        if let Some((item, after)) = short {
+            (rest.0, self.seen) = (after, self.seen + 1);
+            return Ok(Some(item));
+        }
         let before = rest.0.len();
         let item = match rest.byte()? {
             small @ ..0x80 => Item::Integer(small.into()),
@@ -172,11 +186,17 @@ impl Items {
         self.count = 0;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, item: Item) {
         match item {
+            Item::Bytes(short) if short.len() < 0x40 => {
+                self.bytes.push(0x80 | short.len() as u8);
+                self.bytes.extend_from_slice(short);
+                self.bytes.push(1 + short.len() as u8);
+                self.count += 1;
+            }
             Item::Integer(number) => self.integer(number),
-            Item::Bytes(string) => self.string(string),
+            Item::Bytes(long) => self.long_string(long),
         }
     }
 
@@ -195,12 +215,10 @@ impl Items {
         self.count += 1;
     }
 
-    #[inline]
-    fn string(&mut self, string: &[u8]) {
+    fn long_string(&mut self, string: &[u8]) {
         let start = self.bytes.len();
         match string.len() {
-            length @ ..0x40 => self.bytes.push(0x80 | length as u8),
-            length @ 0x40..0x1000 => self.bytes.extend_from_slice(&(0xe000 | length as u16).to_be_bytes()),
+            length @ ..0x1000 => self.bytes.extend_from_slice(&(0xe000 | length as u16).to_be_bytes()),
             length => {
                 self.bytes.push(0xf0);
                 self.bytes.extend_from_slice(&(length as u32).to_le_bytes());

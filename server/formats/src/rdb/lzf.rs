@@ -14,7 +14,7 @@ pub(super) const MAX_TOKEN: usize = MAX_LITERALS + 1;
 
 const MAX_LITERALS: usize = 32;
 const MAX_COPY: usize = 264;
-const SHORT_COPY: usize = 16;
+const SHORT_RUN: usize = 16;
 const HASH_BITS: u32 = 13;
 
 /// Remembers where each three-byte sequence was last seen.
@@ -44,6 +44,9 @@ impl Compressor {
 
     pub(super) fn compress(&mut self, block: &[u8], out: &mut Vec<u8>) {
         debug_assert!(block.len() <= BLOCK);
+        let start = out.len();
+        out.resize(start + block.len() + block.len() / MAX_LITERALS + MAX_TOKEN, 0);
+        let mut tokens = Tokens { room: &mut out[start..], len: 0 };
         let (mut at, mut literals_from) = (0, 0);
         while let Some(triple) = triple_at(block, at) {
             let earlier = self.remember(triple, at);
@@ -55,15 +58,50 @@ impl Compressor {
             }
             let end = block.len().min(at + MAX_COPY);
             let length = 3 + common_prefix(&block[earlier + 3..], &block[at + 3..end]);
-            put_literals(&block[literals_from..], at - literals_from, out);
-            put_copy(distance, length, out);
+            tokens.put_literals(&block[literals_from..], at - literals_from);
+            tokens.put_copy(distance, length);
             at += length;
             literals_from = at;
-            for inside in [at - 2, at - 1] {
-                triple_at(block, inside).map(|triple| self.remember(triple, inside));
-            }
+            triple_at(block, at - 1).map(|triple| self.remember(triple, at - 1));
         }
-        put_literals(&block[literals_from..], block.len() - literals_from, out);
+        tokens.put_literals(&block[literals_from..], block.len() - literals_from);
+        let end = start + tokens.len;
+        out.truncate(end);
+    }
+}
+
+/// Output in room that is there already. A write of fixed size needs no call and no branch, so these write too
+/// much, and the next token overwrites the excess.
+struct Tokens<'a> {
+    room: &'a mut [u8],
+    len: usize,
+}
+
+impl Tokens<'_> {
+    /// Puts the first `count` bytes of `source`.
+    #[inline(always)]
+    fn put_literals(&mut self, source: &[u8], count: usize) {
+        if let Some(chunk) = source.first_chunk::<SHORT_RUN>().filter(|_| count <= SHORT_RUN) {
+            let token = &mut self.room[self.len..][..=SHORT_RUN];
+            token[0] = (count as u8).wrapping_sub(1);
+            token[1..].copy_from_slice(chunk);
+            self.len += count + usize::from(count > 0);
+            return;
+        }
+        for run in source[..count].chunks(MAX_LITERALS) {
+            self.room[self.len] = run.len() as u8 - 1;
+            self.room[self.len + 1..][..run.len()].copy_from_slice(run);
+            self.len += 1 + run.len();
+        }
+    }
+
+    #[inline(always)]
+    fn put_copy(&mut self, distance: usize, length: usize) {
+        let [high, low] = (distance as u16 - 1).to_be_bytes();
+        let (code, is_long) = ((length - 2).min(7) as u8, length >= 9);
+        let token = [code << 5 | high, if is_long { (length - 9) as u8 } else { low }, low];
+        self.room[self.len..][..3].copy_from_slice(&token);
+        self.len += 2 + usize::from(is_long);
     }
 }
 
@@ -73,9 +111,10 @@ fn triple_at(block: &[u8], at: usize) -> Option<u32> {
     block.get(at..)?.first_chunk().map(|word| u32::from_le_bytes(*word) & 0xff_ffff)
 }
 
+#[inline(always)]
 fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     let mut equal = 0;
-    for (x, y) in a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0) {
+    while let (Some(x), Some(y)) = (a[equal..].first_chunk(), b[equal..].first_chunk()) {
         let difference = u64::from_le_bytes(*x) ^ u64::from_le_bytes(*y);
         if difference != 0 {
             return equal + difference.trailing_zeros() as usize / 8;
@@ -95,25 +134,6 @@ fn extend_by_prefix(out: &mut Vec<u8>, source: &[u8], len: usize) {
             out.truncate(out.len() - MAX_LITERALS + len);
         }
         _ => out.extend_from_slice(&source[..len]),
-    }
-}
-
-#[inline(always)]
-fn put_literals(source: &[u8], len: usize, out: &mut Vec<u8>) {
-    let mut start = 0;
-    while start < len {
-        let run = (len - start).min(MAX_LITERALS);
-        out.push(run as u8 - 1);
-        extend_by_prefix(out, &source[start..], run);
-        start += run;
-    }
-}
-
-fn put_copy(distance: usize, length: usize, out: &mut Vec<u8>) {
-    let [high, low] = (distance as u16 - 1).to_be_bytes();
-    match length - 2 {
-        short @ ..7 => out.extend_from_slice(&[(short as u8) << 5 | high, low]),
-        long => out.extend_from_slice(&[7 << 5 | high, (long - 7) as u8, low]),
     }
 }
 
@@ -150,9 +170,9 @@ fn copy_back(out: &mut Vec<u8>, first: u8, low: u8, length: usize) -> Result<()>
     let distance = usize::from(u16::from_be_bytes([first & 0x1f, low])) + 1;
     ensure(distance <= out.len(), "a compressed string refers to bytes before its start")?;
     let (from, end) = (out.len() - distance, out.len() + length);
-    if length <= SHORT_COPY
-        && out.capacity() - out.len() >= SHORT_COPY
-        && let Some(&chunk) = out[from..].first_chunk::<SHORT_COPY>()
+    if length <= SHORT_RUN
+        && out.capacity() - out.len() >= SHORT_RUN
+        && let Some(&chunk) = out[from..].first_chunk::<SHORT_RUN>()
     {
         out.extend_from_slice(&chunk);
         out.truncate(end);

@@ -116,8 +116,10 @@ impl StreamId {
 #[derive(Clone, Copy)]
 pub struct StreamEntry<'a> {
     pub id: StreamId,
+    /// The names are known to be those of the entry before.
+    pub repeats_names: bool,
     pub(super) names: &'a [Item<'a>],
-    pub(super) values: &'a [Item<'a>],
+    pub values: &'a [Item<'a>],
 }
 
 impl<'a> StreamEntry<'a> {

@@ -57,6 +57,8 @@ pub struct Stream {
     nodes: VecDeque<Node>,
     len: usize,
     node_bytes: usize,
+    /// Whether the entry that was appended last has the names of its node.
+    has_last_shared_names: bool,
 }
 
 impl Stream {
@@ -80,15 +82,46 @@ impl Stream {
         fields: impl Iterator<Item = (T, T)> + Clone,
         limits: NodeLimits,
     ) {
-        assert!(id > self.history.last_id, "stream IDs rise");
         let fields = fields.map(|(name, value)| (name.into(), value.into()));
         let entry_bytes = fields.clone().map(|(name, value)| name.size_bytes() + value.size_bytes()).sum();
-        // XSETID can move the last ID back over deleted entries, whose node cannot take smaller IDs.
-        let fits = |node: &Node| node.last_id < id && node.has_room(entry_bytes, limits);
-        if !self.nodes.back().is_some_and(fits) {
+        if !self.has_room(id, entry_bytes, limits) {
             self.start_node(id, fields.clone().map(|(name, _)| name));
         }
-        self.change_node(self.nodes.len() - 1, |node| node.push(id, fields, entry_bytes));
+        let last = self.nodes.len() - 1;
+        self.has_last_shared_names = self.nodes[last].shares(fields.clone().map(|(name, _)| name));
+        match self.has_last_shared_names {
+            true => self.push(id, fields.map(|(_, value)| value), entry_bytes),
+            false => self.push(id, fields.flat_map(<[_; 2]>::from), entry_bytes),
+        }
+    }
+
+    /// A quicker [`Self::append`] that must directly follow one with the same names. False if it added nothing.
+    #[inline]
+    pub fn append_like_last<'a>(
+        &mut self,
+        id: StreamId,
+        values: impl Iterator<Item = Stored<'a>> + Clone,
+        limits: NodeLimits,
+    ) -> bool {
+        let entry_bytes = values.clone().map(Stored::size_bytes).sum();
+        let fits = self.has_last_shared_names && self.has_room(id, entry_bytes, limits);
+        if fits {
+            self.push(id, values, entry_bytes);
+        }
+        fits
+    }
+
+    #[inline]
+    fn has_room(&self, id: StreamId, entry_bytes: usize, limits: NodeLimits) -> bool {
+        assert!(id > self.history.last_id, "stream IDs rise");
+        // XSETID can move the last ID back over deleted entries, whose node cannot take smaller IDs.
+        self.nodes.back().is_some_and(|node| node.last_id < id && node.has_room(entry_bytes, limits))
+    }
+
+    #[inline(always)]
+    fn push<'a>(&mut self, id: StreamId, texts: impl Iterator<Item = Stored<'a>>, entry_bytes: usize) {
+        let has_own_names = !self.has_last_shared_names;
+        self.change_node(self.nodes.len() - 1, |node| node.push(id, has_own_names, texts, entry_bytes));
         self.len += 1;
         self.history.last_id = id;
         self.history.entries_added = (self.history.entries_added.saturating_add(1)).min(i64::MAX as u64);

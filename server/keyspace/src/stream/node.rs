@@ -51,28 +51,29 @@ impl Node {
     }
 
     #[inline]
+    pub fn shares<'a>(&self, mut names: impl Iterator<Item = Stored<'a>>) -> bool {
+        let mut shared = self.split().0;
+        names.all(|name| !shared.is_empty() && take_stored(&mut shared) == name) && shared.is_empty()
+    }
+
+    /// `texts` are the values, each after its name if the entry has names of its own.
+    #[inline(always)]
     pub fn push<'a>(
         &mut self,
         id: StreamId,
-        fields: impl Iterator<Item = (Stored<'a>, Stored<'a>)> + Clone,
+        has_own_names: bool,
+        texts: impl Iterator<Item = Stored<'a>>,
         entry_bytes: usize,
     ) {
-        let mut shared = self.split().0;
-        let has_shared_names =
-            fields.clone().all(|(name, _)| !shared.is_empty() && take_stored(&mut shared) == name)
-                && shared.is_empty();
         // Doubling would waste up to half of a node that holds one huge entry.
         if entry_bytes > self.bytes.capacity() {
             self.bytes.reserve_exact(entry_bytes + 32);
         }
-        push_sized(&mut self.bytes, u64::from(!has_shared_names), |bytes| {
+        push_sized(&mut self.bytes, u64::from(has_own_names), |bytes| {
             push_varint(bytes, id.ms - self.base_ms);
             push_varint(bytes, id.seq);
-            for (name, value) in fields {
-                if !has_shared_names {
-                    push_text(bytes, name);
-                }
-                push_text(bytes, value);
+            for text in texts {
+                push_text(bytes, text);
             }
         });
         self.last_id = id;
@@ -220,7 +221,7 @@ pub struct Texts<'a>(&'a [u8]);
 impl<'a> Iterator for Texts<'a> {
     type Item = Stored<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Stored<'a>> {
         (!self.0.is_empty()).then(|| take_stored(&mut self.0))
     }
@@ -287,7 +288,7 @@ fn take_text<'a>(input: &mut &'a [u8]) -> Text<'a> {
 }
 
 /// Writes a part after its size and a flag.
-#[inline]
+#[inline(always)]
 fn push_sized(out: &mut Vec<u8>, flag: u64, write: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
     out.push(0);
@@ -314,7 +315,7 @@ fn take<'a>(input: &mut &'a [u8], len: usize) -> &'a [u8] {
     input.split_off(..len).expect("a node holds what its sizes say")
 }
 
-#[inline]
+#[inline(always)]
 fn push_varint(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
@@ -323,7 +324,7 @@ fn push_varint(out: &mut Vec<u8>, mut number: u64) {
     out.push(number as u8);
 }
 
-#[inline]
+#[inline(always)]
 fn take_varint(input: &mut &[u8]) -> u64 {
     let (mut number, mut shift) = (0, 0);
     loop {

@@ -171,6 +171,7 @@ impl<T: Target> Visitor for Builder<T> {
         unique(self.collection.hash_field(name, value, expires_at_ms))
     }
 
+    #[inline]
     fn stream_entry(&mut self, entry: rdb::StreamEntry<'_>) -> Outcome {
         self.stream.entry(entry)
     }

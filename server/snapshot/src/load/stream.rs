@@ -19,24 +19,31 @@ pub(super) struct StreamBuilder {
     consumer_name: Vec<u8>,
 }
 
+#[inline]
 fn id(rdb::StreamId { ms, seq }: rdb::StreamId) -> StreamId {
     StreamId { ms, seq }
 }
 
+#[inline]
 fn entry_id(stored: rdb::StreamId) -> Result<StreamId, Cause> {
-    Some(id(stored))
-        .filter(|&id| id != StreamId::MIN)
-        .ok_or(Cause::Malformed("a stream entry has the ID 0-0"))
+    match id(stored) {
+        StreamId::MIN => Err(Cause::Malformed("a stream entry has the ID 0-0")),
+        id => Ok(id),
+    }
 }
 
 impl StreamBuilder {
+    #[inline]
     pub(super) fn entry(&mut self, entry: rdb::StreamEntry<'_>) -> Outcome {
         let stored = |item| match item {
             rdb::Item::Bytes(bytes) => Stored::Bytes(bytes),
             rdb::Item::Integer(number) => Stored::Integer(number),
         };
-        let fields = entry.fields().map(|(name, value)| (stored(name), stored(value)));
-        self.stream.append(entry_id(entry.id)?, fields, NodeLimits::default());
+        let (id, limits) = (entry_id(entry.id)?, NodeLimits::default());
+        let values = entry.values.iter().copied().map(stored);
+        if !(entry.repeats_names && self.stream.append_like_last(id, values, limits)) {
+            self.stream.append(id, entry.fields().map(|(name, value)| (stored(name), stored(value))), limits);
+        }
         Ok(())
     }
 

@@ -64,20 +64,25 @@ fn count(items: &mut Listpack<'_>) -> Result<u64> {
 }
 
 fn node(mut items: Listpack<'_>, base: StreamId, seen: &mut Seen, visitor: &mut impl Visitor) -> Result<()> {
-    let (mut own_names, mut values) = (Vec::new(), Vec::new());
+    let (mut shared_names, mut own_names, mut values) = (Vec::new(), Vec::new(), Vec::new());
     let items = &mut items;
     let (live, deleted) = (count(items)?, count(items)?);
-    let shared_names = (0..count(items)?).map(|_| items.item()).collect::<Result<Vec<_>>>()?;
+    // Lending `items` to an iterator would keep it out of registers for the whole node.
+    for _ in 0..count(items)? {
+        shared_names.push(items.item()?);
+    }
     ensure(items.integer()? == 0, "a stream node's header does not end")?;
 
+    let mut were_names_shared = false;
     for _ in 0..live + deleted {
         let flags = items.integer()?;
+        let are_names_shared = flags & stream_flag::SAME_FIELDS != 0;
         let id = StreamId {
             ms: base.ms.wrapping_add_signed(items.integer()?),
             seq: base.seq.wrapping_add_signed(items.integer()?),
         };
         values.clear();
-        let (names, item_count) = if flags & stream_flag::SAME_FIELDS != 0 {
+        let (names, item_count) = if are_names_shared {
             for _ in &shared_names {
                 values.push(items.item()?);
             }
@@ -95,7 +100,9 @@ fn node(mut items: Listpack<'_>, base: StreamId, seen: &mut Seen, visitor: &mut 
             ensure(seen.last_id.replace(id) < Some(id), "a stream's entries are not in order")?;
             ensure(!values.is_empty(), "a stream entry has no fields")?;
             seen.count += 1;
-            visitor.stream_entry(StreamEntry { id, names, values: &values })?;
+            let repeats_names =
+                std::mem::replace(&mut were_names_shared, are_names_shared) && are_names_shared;
+            visitor.stream_entry(StreamEntry { id, repeats_names, names, values: &values })?;
         }
     }
     ensure(items.next()?.is_none(), "a stream node has more entries than it says")

@@ -49,8 +49,12 @@ impl<W: Write> StreamSink<'_, W> {
         items.integer(if own_names.is_none() { stream_flag::SAME_FIELDS } else { 0 });
         items.integer(id.ms.wrapping_sub(base.ms) as i64);
         items.integer(id.seq.wrapping_sub(base.seq) as i64);
-        own_names.into_iter().for_each(|names| items.integer(names as i64));
-        texts.for_each(|text| items.push(text));
+        if let Some(names) = own_names {
+            items.integer(names as i64);
+        }
+        for text in texts {
+            items.push(text);
+        }
         items.integer((items.len() - start) as i64);
         *count += 1;
         self.entries += 1;
