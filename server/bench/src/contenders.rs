@@ -1,8 +1,6 @@
 //! The servers that are compared, and how they take turns.
 
-use std::time::{Duration, Instant};
-
-use pcache_testkit::{Client, Server};
+use pcache_testkit::Server;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::table::{Measure, Row};
@@ -10,27 +8,38 @@ use crate::table::{Measure, Row};
 pub struct Contender {
     pub name: &'static str,
     program: String,
+    own_settings: &'static str,
 }
 
 pub struct Bench {
     /// Ours is the first.
     pub contenders: Vec<Contender>,
-    rounds: usize,
+    pub rounds: usize,
     only: String,
 }
 
 impl Bench {
     pub fn from_environment(server: &str) -> Self {
         let setting = |name| std::env::var(name).unwrap_or_default();
-        let all = [("PersistentCache", server), ("Redis", "redis-server"), ("Valkey", "valkey-server")];
+        // In a pod there is always a limit, and watching it has a cost.
+        let ours = ("PersistentCache", server, "--memory-limit 16gb");
+        let all = [ours, ("Redis", "redis-server", ""), ("Valkey", "valkey-server", "")];
         let contenders = all.into_iter().take(if setting("PEERS") == "no" { 1 } else { 3 });
         Self {
             contenders: contenders
-                .map(|(name, program)| Contender { name, program: program.into() })
+                .map(|(name, program, own_settings)| Contender {
+                    name,
+                    program: program.into(),
+                    own_settings,
+                })
                 .collect(),
             rounds: setting("ROUNDS").parse().unwrap_or(5),
             only: setting("ONLY"),
         }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.only.is_empty() && self.contenders.len() > 1
     }
 
     pub fn wants(&self, case: &str) -> bool {
@@ -55,24 +64,33 @@ impl Bench {
                 results[at].push(trial(&self.contenders[at]));
             }
         }
-        let rows = measures.iter().enumerate().map(|(at, &measure)| {
-            let medians =
-                results.iter().map(|rounds| median(rounds.iter().map(|figures| figures[at]).collect()));
-            Row { case: case.into(), measure, medians: medians.collect() }
+        let medians: Vec<_> = results.iter().map(|rounds| medians(rounds)).collect();
+        let rows = measures.iter().enumerate().map(|(at, &measure)| Row {
+            case: case.into(),
+            measure,
+            medians: medians.iter().map(|figures| figures[at]).collect(),
         });
         rows.inspect(|row| println!("{row}")).collect()
     }
 }
 
-fn median(mut figures: Vec<f64>) -> f64 {
-    figures.sort_by(f64::total_cmp);
-    figures[figures.len() / 2]
+/// The median of each figure over the rounds.
+pub fn medians(rounds: &[Vec<f64>]) -> Vec<f64> {
+    let median = |at| {
+        let mut figures: Vec<f64> = rounds.iter().map(|figures: &Vec<f64>| figures[at]).collect();
+        figures.sort_by(f64::total_cmp);
+        figures[figures.len() / 2]
+    };
+    (0..rounds[0].len()).map(median).collect()
 }
 
 impl Contender {
     /// Not yet started. `settings` are flags, separated by spaces.
     pub fn server(&self, settings: &str) -> Server {
-        Server::new(&self.program, &Vec::from_iter(settings.split_whitespace()))
+        Server::new(
+            &self.program,
+            &Vec::from_iter([self.own_settings, settings].into_iter().flat_map(str::split_whitespace)),
+        )
     }
 
     pub fn start(&self, settings: &str) -> Server {
@@ -97,39 +115,4 @@ impl Contender {
         sched_setaffinity(None, &allowed).expect("the cores were allowed");
         result
     }
-}
-
-pub fn seconds_of(work: impl FnOnce()) -> f64 {
-    let start = Instant::now();
-    work();
-    start.elapsed().as_secs_f64()
-}
-
-pub fn cpu_seconds(client: &mut Client) -> f64 {
-    let info = client.info();
-    ["used_cpu_sys", "used_cpu_user"].iter().map(|field| info[*field].parse::<f64>().expect("a number")).sum()
-}
-
-/// As the kernel counts it, in units of 10^6 bytes.
-pub fn resident_megabytes(server: &Server) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).expect("the server runs");
-    let kilobytes = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok());
-    kilobytes.expect("a process has memory") * 1024.0 / 1e6
-}
-
-/// Whether a snapshot or rewrite runs or is about to. An error means that the server has gone.
-fn has_child(client: &mut Client) -> std::io::Result<bool> {
-    let info = format!("{:?}", client.try_call(&["INFO", "persistence"])?);
-    Ok(["rdb_bgsave_in_progress:1", "aof_rewrite_in_progress:1", "aof_rewrite_scheduled:1"]
-        .iter()
-        .any(|field| info.contains(field)))
-}
-
-pub fn wait_for_child(client: &mut Client) -> std::io::Result<()> {
-    while has_child(client)? {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    Ok(())
 }

@@ -2,8 +2,9 @@
 
 use std::io::Write;
 
-use crate::contenders::{Bench, Contender, resident_megabytes, seconds_of, wait_for_child};
+use crate::contenders::{Bench, Contender, medians};
 use crate::load::{Load, Template, text};
+use crate::probes::{resident_megabytes, seconds_of, wait_for_child};
 use crate::table::Target::{AtMost, Faster};
 use crate::table::{Measure, Row, rounded};
 
@@ -94,7 +95,8 @@ fn replay(bench: &Bench) -> Vec<Row> {
 pub fn scale(bench: &Bench) {
     println!("| Keys | RSS | SAVE | Start until loaded | Fork pause |\n|--:|--:|--:|--:|--:|");
     for keys in [500_000, 1_500_000, 5_000_000, 15_000_000, 50_000_000] {
-        let figures = measure(&bench.contenders[0], REFERENCE, keys, true);
+        let rounds = (0..bench.rounds).map(|_| measure(&bench.contenders[0], REFERENCE, keys, true));
+        let figures = medians(&Vec::from_iter(rounds));
         let columns = figures.iter().zip([(1e6, "B"), (1e9, "ns"), (1e9, "ns"), (1e6, "ns")]);
         let per_key: Vec<_> = columns
             .map(|(figure, (scale, unit))| format!("{} {unit}", rounded(figure * scale / keys as f64)))

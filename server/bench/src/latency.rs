@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::contenders::Bench;
 use crate::load::{Load, Numbers, Outcome, Template, text};
+use crate::probes::wait_for_child;
 use crate::table::Target::AtMost;
 use crate::table::{Measure, Row};
 
@@ -31,14 +32,17 @@ pub fn rows(bench: &Bench) -> Vec<Row> {
             let load = Load {
                 clients: 10,
                 pipeline: 1,
-                numbers: Numbers::Random { below: KEYS, duration: Duration::from_secs(2) },
+                numbers: Numbers::Random { below: KEYS, duration: Duration::from_secs(3) },
             };
             std::thread::scope(|scope| {
                 let (running, mut client) = (scope.spawn(|| load.run(server.port, &set)), server.client());
                 // Each server gets the same load for the same time, and one job in it.
                 std::thread::sleep(Duration::from_millis(200));
                 client.check(&format!("{command} => +Background…"));
-                slowest_ms(running.join().expect("the load ends"))
+                let outcome = running.join().expect("the load ends");
+                wait_for_child(&mut client).expect("the server runs");
+                client.wait_for_info("rdb_last_bgsave_status:ok aof_last_bgrewrite_status:ok");
+                slowest_ms(outcome)
             })
         }));
     }

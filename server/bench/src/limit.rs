@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use pcache_testkit::overwrite::{Overwriter, Shape};
 use pcache_testkit::{Cgroup, Client, Server};
 
-use crate::contenders::{Bench, Contender, wait_for_child};
+use crate::contenders::{Bench, Contender};
+use crate::probes::wait_for_child;
 use crate::table::rounded;
 
 const MIB: u64 = 1 << 20;

@@ -10,6 +10,8 @@ use mio::{Events, Interest, Poll, Token};
 use pcache_protocol::number::{format_int, parse_i64};
 use pcache_protocol::{push_bulk, push_header, split_line};
 
+const LARGE_PRIME: u64 = 2_654_435_761;
+
 /// A request in which each `#` stands for one number.
 pub struct Template(Vec<Vec<Vec<u8>>>);
 
@@ -44,7 +46,7 @@ impl Template {
 
 #[derive(Clone, Copy)]
 pub enum Numbers {
-    /// Each number below this once, in order.
+    /// Each number below this once, in a scrambled order.
     Count(u64),
     /// Random numbers below `below`, for this long.
     Random { below: u64, duration: Duration },
@@ -129,7 +131,9 @@ impl Load {
             let now = Instant::now();
             while connection.awaited < self.pipeline {
                 match self.numbers {
-                    Numbers::Count(count) if requests < count => template.write(requests, &mut bytes),
+                    Numbers::Count(count) if requests < count => {
+                        template.write(requests * LARGE_PRIME % count, &mut bytes)
+                    }
                     Numbers::Random { below, duration } if now < started + duration => {
                         template.write(random.u64(..below), &mut bytes)
                     }

@@ -7,6 +7,7 @@ mod eviction;
 mod latency;
 mod limit;
 mod load;
+mod probes;
 mod table;
 mod throughput;
 
@@ -23,7 +24,7 @@ run if none is named. limit needs root.
   ROUNDS=5    how many times each speed figure is measured
   ONLY=text   run only the cases whose names contain this, or any of several with | between
   PEERS=no    measure only pcache-server
-  CHART=path  where speed writes its chart";
+  CHART=path  where speed writes its chart, if it ran whole";
 
 type Suite = fn(&Bench);
 
@@ -51,7 +52,7 @@ fn main() -> ExitCode {
 fn speed(bench: &Bench) {
     table::print_heading(bench);
     let rows = [data_sets::rows(bench), throughput::rows(bench), latency::rows(bench)].concat();
-    if let Some(path) = std::env::var_os("CHART") {
+    if let Some(path) = std::env::var_os("CHART").filter(|_| bench.is_whole()) {
         std::fs::write(path, chart::draw(&rows)).expect("the chart can be written");
     }
 }

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use crate::contenders::{Bench, cpu_seconds};
+use crate::contenders::Bench;
 use crate::load::{Load, Numbers, Template, text};
+use crate::probes::cpu_seconds;
 use crate::table::Target::AtLeast;
 use crate::table::{Measure, Row};
 
 const DURATION: Duration = Duration::from_millis(1500);
+/// Adding a member again is cheaper, and a faster server would do more of that.
+const NEARLY_ALL_NEW: u64 = 100_000_000;
 const EVERYSEC: &str = "--appendonly yes --auto-aof-rewrite-percentage 0";
 const ALWAYS: &str = "--appendonly yes --auto-aof-rewrite-percentage 0 --appendfsync always";
 const SCRIPT: &str = "return redis.call('INCRBY', KEYS[1], ARGV[1])";
@@ -42,11 +45,11 @@ pub fn rows(bench: &Bench) -> Vec<Row> {
         Case { targets: [1.0, 1.3], ..case("GET, pipeline 32", set, get) },
         Case { pipeline: 1, ..case("SET, no pipeline", set, set) },
         Case { pipeline: 1, ..case("GET, no pipeline", set, get) },
-        case("HSET", nothing, ("HSET hash field:# value:#", 1_000_000)),
+        case("HSET", nothing, ("HSET hash field:# value:#", NEARLY_ALL_NEW)),
         case("LPUSH", nothing, ("LPUSH list element:#", 1_000_000)),
         case("LRANGE of 100", ("RPUSH list element:#", 10_000), ("LRANGE list 0 99", 1)),
-        case("SADD", nothing, ("SADD set member:#", 1_000_000)),
-        case("ZADD", nothing, ("ZADD zset # member:#", 1_000_000)),
+        case("SADD", nothing, ("SADD set member:#", NEARLY_ALL_NEW)),
+        case("ZADD", nothing, ("ZADD zset # member:#", NEARLY_ALL_NEW)),
         case("ZRANGE of 100", ("ZADD zset # member:#", 100_000), ("ZRANGE zset 5000 5099", 1)),
         case("XADD", nothing, ("XADD stream * sensor # reading value:#", 1_000_000)),
         case("EVALSHA", nothing, ("EVALSHA {sha} 1 counter:# 1", 100_000)),
