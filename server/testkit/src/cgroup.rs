@@ -84,6 +84,11 @@ impl Cgroup {
         }
     }
 
+    /// Limits its processes and threads. The first call must come before [`Self::confine`].
+    pub fn limit_tasks(&mut self, count: u32) {
+        write(self.dir_for("pids").join("pids.max"), count);
+    }
+
     /// Makes a server start inside it.
     pub fn confine(&self, server: &mut Server) {
         let joins: String =

@@ -47,10 +47,10 @@ fn allkeys_policies_take_any_key_and_stay_at_the_limit() {
         assert_eq!(set_many(&mut client, "k", 10_000, 1_000, &[]), 10_000);
         let kept = count(&mut client, "k");
         assert!(ROOM_FOR.contains(&kept), "{policy} kept {kept}");
-        assert_eq!(
-            client.info_number("evicted_keys") as usize + client.run("dbsize")[1..].parse::<usize>().unwrap(),
-            10_000
-        );
+        // Eviction may go on in the background, so both figures come from one reply.
+        let info = client.info();
+        let left = 10_000 - info["evicted_keys"].parse::<usize>().unwrap();
+        assert!(info["db0"].starts_with(&format!("keys={left},")), "{left} against {}", info["db0"]);
     }
 }
 

@@ -20,6 +20,9 @@ fn without_maxmemory_writes_are_refused_before_the_kernel_kills_until_the_limit_
     let server = start_in(&cgroup, &[]);
     let mut client = server.client();
     assert!((4_000..6_500).contains(&set_many(&mut client, "k", 10_000, 10_000, &[])));
+    // Large writes are refused a little sooner than small ones would be.
+    cgroup.set_memory_limit(63 * MIB);
+    client.wait_for_info(&format!("memory_limit:{}", 63 * MIB));
     client.check(
         "set k v => -OOM…\n eval \"return redis.call('set', 'k', 'v')\" 0 => -OOM…\n strlen k0 => :10000\n del k0 => :1\n bgsave => +Background saving started",
     );
@@ -29,6 +32,25 @@ fn without_maxmemory_writes_are_refused_before_the_kernel_kills_until_the_limit_
     client.wait_for_info(&format!("memory_limit:{}", 128 * MIB));
     client.check("set k v => +OK");
     assert_eq!(cgroup.oom_kills(), 0);
+}
+
+#[test]
+fn a_refused_fork_is_reported_and_tried_again_and_costs_no_write() {
+    let mut cgroup = Cgroup::with_memory_limit(64 * MIB);
+    cgroup.limit_tasks(100);
+    let settings = ["--appendonly", "yes", "--save", "3600 1", "--stop-writes-on-bgsave-error", "no"];
+    let mut server = start_in(&cgroup, &settings);
+    let mut client = server.client();
+    cgroup.limit_tasks(1);
+    client.check("set a 1 => +OK\n bgrewriteaof => -ERR…\n set b 2 => +OK\n bgsave => -ERR…");
+    client.wait_for_info("aof_last_bgrewrite_status:err rdb_last_bgsave_status:err");
+    wait_until("the cause is logged", || server.log().contains("cannot fork"));
+
+    cgroup.limit_tasks(100);
+    client.wait_for_info("rdb_last_bgsave_status:ok");
+    server.kill();
+    server.start();
+    server.client().check("get a => \"1\"\n get b => \"2\"");
 }
 
 #[test]
@@ -64,11 +86,11 @@ fn reads_during_a_snapshot_copy_no_pages() {
     set_many(&mut client, "k", 50_000, 1_000, &[]);
     client.check("bgsave => +Background saving started");
     client.pipeline((0..50_000).map(|n| ["STRLEN".into(), format!("k{n}")]));
-    let done = client.info_number("current_save_keys_processed");
+    let read_at = std::time::Instant::now();
     wait_until("the child has measured again", || {
-        client.info_number("current_save_keys_processed") > done + 20
+        client.info_number("current_cow_size_age") <= 1 && read_at.elapsed().as_secs() >= 3
     });
-    assert!(client.info_number("current_cow_peak") < 15 * MIB);
+    assert!((1..15 * MIB).contains(&client.info_number("current_cow_peak")));
 }
 
 #[test]

@@ -43,6 +43,8 @@ fn survives(shape: Shape, disk_bytes_per_second: Option<u64>) {
     load.stop().unwrap();
     assert_eq!(cgroup.oom_kills(), 0);
 
+    // Eviction must have ended, and a write's reply shows that its DELs are in the file.
+    client.check("config set maxmemory 0 => +OK\n set barrier 1 => +OK\n del barrier => :1");
     let keys = client.run("dbsize");
     server.kill();
     for appendonly in ["no", "yes"] {
