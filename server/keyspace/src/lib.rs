@@ -1,7 +1,7 @@
 //! Keys, values and their layout in memory.
 //!
 //! A key is one run of bytes in its database's arena: header, expiry, key and, when it is small, the value.
-//! An [`Index`] maps the key's hash to that run. Nothing here reads a clock or touches a file.
+//! An index maps the key's hash to that run. Nothing here reads a clock or touches a file.
 
 mod access;
 mod arena;
@@ -14,6 +14,7 @@ mod index;
 mod memory;
 pub mod stream;
 mod value;
+mod varint;
 
 pub use access::{Access, AccessClock, Tracking};
 pub use collections::{
@@ -23,8 +24,6 @@ pub use collections::{
 pub use db::{Db, Meta, RepeatedKey, Slot, Sweep, Unindexed};
 pub use entry::Entry;
 pub use eviction::{Evictor, Scope, Victim};
-pub use index::{Elements, Handle, Hasher, Index};
-pub use memory::prefetch;
 pub use value::{Kind, Large, Type, Value, ValueRef};
 
 /// The numbered databases of one server.

@@ -50,7 +50,7 @@ impl Server {
 
     /// Never on a replica, which holds what its primary holds.
     #[inline]
-    pub fn is_over_maxmemory(&self) -> bool {
+    fn is_over_maxmemory(&self) -> bool {
         self.config.maxmemory > 0
             && self.replication.is_primary
             && self.used_memory() > self.data_limit_bytes()

@@ -153,17 +153,11 @@ impl Server {
         let least = guard.totals.least_headroom_bytes.get_or_insert(situation.headroom_bytes);
         *least = situation.headroom_bytes.min(*least);
         self.respond(response);
-        match (Situation {
-            headroom_bytes: situation.headroom_bytes.saturating_sub(wanted_bytes),
-            ..situation
-        })
-        .response()
-        {
-            _ if response != Response::Allow => response,
-            // Only this request is too large for now. It tries again after the next measurement.
-            Response::CancelChild => Response::HoldWriters,
-            for_this_write => for_this_write,
+        let to_this_write = situation.response_to(wanted_bytes);
+        if to_this_write == Response::HoldWriters {
+            self.memory.guard.held_since.get_or_insert_with(Instant::now);
         }
+        to_this_write
     }
 
     fn read_meter(&mut self) -> Option<Reading> {

@@ -60,6 +60,15 @@ impl Situation {
         }
     }
 
+    /// A write that is too large for now waits by itself, and tries again after the next measurement.
+    pub fn response_to(&self, wanted_bytes: u64) -> Response {
+        let after = Self { headroom_bytes: self.headroom_bytes.saturating_sub(wanted_bytes), ..*self };
+        match (self.response(), after.response()) {
+            (Response::Allow, Response::CancelChild) => Response::HoldWriters,
+            (Response::Allow, response) | (response, _) => response,
+        }
+    }
+
     /// How much may be used, and how long may pass, before the next measurement.
     pub fn allowance(&self) -> (u64, Duration) {
         let bytes = self.headroom_bytes.saturating_sub(self.reserve_bytes()) / 2 + self.reserve_bytes() / 16;
@@ -111,6 +120,12 @@ mod tests {
     fn without_a_child_writers_wait_only_for_memory_that_is_coming_back() {
         assert_eq!(with(90, None, 11).response(), Response::HoldWriters);
         assert_eq!(with(90, None, 10).response(), Response::RefuseGrowth);
+    }
+
+    #[test]
+    fn a_write_that_would_cancel_the_child_waits_instead() {
+        let responses = [50, 150, 190].map(|wanted| with(200, Some(400), 0).response_to(wanted * MIB));
+        assert_eq!(responses, [Response::Allow, Response::HoldWriters, Response::HoldWriters]);
     }
 
     #[test]

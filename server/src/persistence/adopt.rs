@@ -6,14 +6,11 @@
 use std::fs::File;
 use std::io;
 
-use pcache_formats::rdb::{Summary, Version};
+use pcache_formats::rdb::Summary;
 use pcache_storage::BaseFormat;
 
 use super::jobs::{Cancel, Kind};
 use crate::server::Server;
-
-/// The newest version that every Redis 7 loads.
-const PORTABLE_VERSION: u16 = 10;
 
 impl Server {
     /// Ends the child, and waits until the files hold all that has been logged.
@@ -71,8 +68,8 @@ impl Server {
         self.note_commit(kind);
         self.note_job_end(kind, outcome.as_ref().copied());
         // The files should be ones that Redis loads, and a snapshot beside the AOF should be of this data.
-        let is_foreign = !matches!(summary.version, Version::Redis(..=PORTABLE_VERSION))
-            && summary.aux.iter().all(|(field, _)| field != "pcache-ver");
+        let is_foreign =
+            !summary.version.is_portable() && summary.aux.iter().all(|(field, _)| field != "pcache-ver");
         self.persistence.rewrites.is_scheduled |= self.config.appendonly && is_foreign;
         self.persistence.saves.is_scheduled |= has_save_points && (self.config.appendonly || is_foreign);
         outcome

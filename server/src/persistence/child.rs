@@ -44,9 +44,7 @@ impl Reporter<'_> {
     fn report(&mut self, progress: Progress) {
         // What was freed is still shared with the parent until the allocator lets go of its pages.
         crate::memory::purge();
-        self.board
-            .discarded
-            .store((progress.database as u64) << 32 | progress.discarded_slabs as u64, Relaxed);
+        self.board.set_discarded(progress.database, progress.discarded_slabs);
         if self.key_delay_us != 0 {
             for key in self.board.keys.load(Relaxed)..progress.keys {
                 self.advance_to(key);

@@ -91,7 +91,7 @@ fn bgsave(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> R
 }
 
 fn bgrewriteaof(server: &mut Server, id: ClientId, _: Args, reply: &mut Reply) -> Result {
-    if matches!(server.job_kind(), Some(Kind::Rewrite { .. })) {
+    if server.is_rewriting() {
         return Err(Error::new("ERR Background append only file rewriting already in progress"));
     } else if server.persistence.job.is_some() || server.clients[id].session.transaction.is_some() {
         server.persistence.rewrites.is_scheduled = true;

@@ -16,7 +16,7 @@ use crate::server::Server;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FlushReply {
     Caller,
-    /// It is sent when the empty snapshot is durable.
+    /// It is sent when the empty snapshot is durable, or has failed as any save can.
     Deferred,
 }
 

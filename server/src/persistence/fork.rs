@@ -22,12 +22,24 @@ const MESSAGE_BYTES: usize = 512;
 pub struct Board {
     pub keys: AtomicU64,
     /// The database in the upper half and its discarded slabs in the lower, so that they change together.
-    pub discarded: AtomicU64,
+    discarded: AtomicU64,
     pub cow_bytes: AtomicU64,
     pub cow_peak_bytes: AtomicU64,
     /// When `cow_bytes` was measured, counted from the fork.
     pub cow_measured_ms: AtomicU64,
     error: [AtomicU8; MESSAGE_BYTES],
+}
+
+impl Board {
+    /// The database that the child is writing, and how many of its slabs it has let go of.
+    pub fn discarded(&self) -> (usize, usize) {
+        let both = self.discarded.load(Relaxed);
+        ((both >> 32) as usize, both as u32 as usize)
+    }
+
+    pub fn set_discarded(&self, database: usize, slabs: usize) {
+        self.discarded.store((database as u64) << 32 | slabs as u64, Relaxed);
+    }
 }
 
 pub struct Child {
@@ -158,10 +170,8 @@ fn restore_signals() {
 
 /// Otherwise the child would hold the port, the directory's lock and closed clients' connections.
 fn close_descriptors(keep: Option<RawFd>) {
-    let ranges = match keep {
-        Some(kept) => [(3, kept - 1), (kept + 1, RawFd::MAX)],
-        None => [(3, 3), (4, RawFd::MAX)],
-    };
+    let kept = keep.unwrap_or(libc::STDERR_FILENO);
+    let ranges = [(3, kept - 1), (kept + 1, RawFd::MAX)];
     for (first, last) in ranges.into_iter().filter(|(first, last)| first <= last) {
         // SAFETY: the values that own these descriptors are never used or dropped in the child.
         unsafe {

@@ -14,8 +14,7 @@ use pcache_storage::{BaseFormat, Names};
 use super::aof::AofState;
 use super::disk_thread::Store;
 use super::fork::Child;
-use super::schedule::{self, RETRY_DELAY};
-use super::{Event, child, paced_file};
+use super::{Event, child, paced_file, schedule};
 use crate::server::Server;
 
 pub struct Job {
@@ -26,7 +25,7 @@ pub struct Job {
     pub keys: u64,
     cancelled: Option<Cancel>,
     /// The child's last word on the slabs it has let go of.
-    discarded: u64,
+    discarded: (usize, usize),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,61 +114,6 @@ impl Server {
         Kind::Rewrite { format: self.base_format(), stays_on: self.config.appendonly }
     }
 
-    /// Whether the AOF is wanted, and only a rewrite can provide it.
-    pub(super) fn needs_rewrite(&self) -> bool {
-        self.config.appendonly && !self.persistence.aof.is_sound()
-    }
-
-    pub(super) fn start_due_job(&mut self) {
-        if self.persistence.job.is_some() {
-            return;
-        }
-        // A failure has been logged and counted, and nobody is waiting for the answer.
-        if self.is_rewrite_due() {
-            let _ = self.start_job(self.rewrite_kind());
-        } else if !self.start_queued_sync() && self.is_save_due() {
-            let _ = self.start_job(self.snapshot_kind());
-        }
-    }
-
-    fn is_rewrite_due(&self) -> bool {
-        let (history, aof, config) = (&self.persistence.rewrites, &self.persistence.aof, &self.config);
-        if history.is_scheduled || (self.needs_rewrite() && history.has_rested(RETRY_DELAY, self.clock.now)) {
-            return true;
-        }
-        schedule::rewrite_growth(
-            &aof.status,
-            config.auto_aof_rewrite_percentage,
-            config.auto_aof_rewrite_min_size,
-        )
-        .filter(|_| aof.state == AofState::On && history.has_rested(history.backoff(), self.clock.now))
-        .inspect(|growth| notice!("The AOF has grown by {growth}%, so it is rewritten"))
-        .is_some()
-    }
-
-    fn is_save_due(&self) -> bool {
-        let history = &self.persistence.saves;
-        if history.is_scheduled {
-            return true;
-        }
-        if self.config.save.is_empty() || !history.has_rested(RETRY_DELAY, self.clock.now) {
-            return false;
-        }
-        // After a failure no save point need ever be met, since writes may be refused.
-        let changes = self.unsaved_changes();
-        let seconds = (self.clock.now_ms / 1000 - self.persistence.last_save_unix_seconds).unsigned_abs();
-        history.last_error.is_some()
-            || schedule::save_point_met(&self.config.save, changes, seconds)
-                .inspect(|point| {
-                    notice!("{changes} changes in {} seconds, so a snapshot is taken", point.seconds)
-                })
-                .is_some()
-    }
-
-    pub(super) fn unsaved_changes(&self) -> u64 {
-        self.store.effects.changes - self.persistence.saved_changes
-    }
-
     /// Starts a snapshot or a rewrite. No job may be running, and no transaction.
     pub(super) fn start_job(&mut self, kind: Kind) -> io::Result<()> {
         self.hand_on_log();
@@ -219,7 +163,7 @@ impl Server {
         self.store.keyspace.dbs.iter_mut().for_each(Db::share_slabs);
         notice!("{log_name} started by pid {}", child.pid());
         self.persistence.job =
-            Some(Job { kind, child: Some(child), started, keys, cancelled: None, discarded: 0 });
+            Some(Job { kind, child: Some(child), started, keys, cancelled: None, discarded: (0, 0) });
         Ok(())
     }
 
@@ -227,14 +171,12 @@ impl Server {
     pub(super) fn follow_child(&mut self) {
         self.relay_sync();
         let Some(Job { child: Some(child), discarded, .. }) = &mut self.persistence.job else { return };
-        let latest = child.board().discarded.load(Relaxed);
-        let earlier = std::mem::replace(discarded, latest);
-        if latest != earlier {
-            let (dbs, current) = (&mut self.store.keyspace.dbs, (latest >> 32) as usize);
-            dbs[(earlier >> 32) as usize..current]
-                .iter_mut()
-                .for_each(|db| db.unshare_slabs_below(usize::MAX));
-            dbs[current].unshare_slabs_below(latest as u32 as usize);
+        let (database, slabs) = child.board().discarded();
+        let earlier = std::mem::replace(discarded, (database, slabs));
+        if earlier != (database, slabs) {
+            let dbs = &mut self.store.keyspace.dbs;
+            dbs[earlier.0..database].iter_mut().for_each(|db| db.unshare_slabs_below(usize::MAX));
+            dbs[database].unshare_slabs_below(slabs);
         }
     }
 

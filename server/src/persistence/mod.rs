@@ -9,6 +9,7 @@ mod aof;
 mod child;
 mod commands;
 mod disk_thread;
+mod due;
 mod files;
 mod foreground;
 mod fork;
@@ -191,11 +192,14 @@ impl Server {
                 Event::Log { status, used } => self.note_log_status(status, used),
                 Event::ChildExited { pid } if self.is_child(pid) => self.reap_child(),
                 Event::RewriteRefused { serial, error }
-                    if serial == self.persistence.rewrite_serial && self.is_rewriting() =>
+                    if serial == self.persistence.rewrite_serial
+                        && self.is_rewriting()
+                        && self.persistence.has_child() =>
                 {
                     self.cancel_child(Cancel::Failed(error))
                 }
-                Event::ChildExited { .. } | Event::RewriteRefused { .. } => {}
+                Event::RewriteRefused { error, .. } => warning!("An AOF rewrite could not begin: {error}"),
+                Event::ChildExited { .. } => {}
                 Event::Committed { kind, outcome } => {
                     self.note_commit(kind);
                     self.end_job(outcome);

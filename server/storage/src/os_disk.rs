@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::disk::{Disk, DiskFile, Stat};
+use crate::disk::{Disk, DiskFile, Stat, is_full};
 
 /// A server that was just killed holds the lock until the kernel has torn it down.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -166,10 +166,6 @@ fn freeing_in_background(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -
         let _ = thread::Builder::new().name("close".into()).spawn(move || drop(file));
     }
     Ok(())
-}
-
-fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
 fn explain<'a>(action: &'a str, path: &'a Path) -> impl FnOnce(io::Error) -> io::Error + 'a {

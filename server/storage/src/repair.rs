@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use pcache_formats::aof::{self, Problem, Record, Summary};
 use pcache_formats::manifest::{self, Manifest};
 
-use crate::disk::{Cursor, Disk, DiskFile, read_range, replace_file, split, unused_name, write_file};
+use crate::disk::{
+    Cursor, Disk, DiskFile, is_full, read_range, replace_file, split, unused_name, write_file,
+};
 use crate::os_disk::OsDisk;
 
 const COPY_BYTES: usize = 1 << 20;
@@ -204,7 +206,7 @@ pub(crate) fn cut_torn_tail(
     unix_seconds: i64,
 ) -> io::Result<String> {
     match cut(disk, path, size_bytes, unix_seconds) {
-        Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+        Err(error) if is_full(&error) => {
             let file = disk.open_for_writing(path)?;
             let dropped_bytes = file.stat()?.size_bytes - size_bytes;
             shorten(&file, size_bytes)?;

@@ -4,7 +4,6 @@
 use std::io::{self, Read};
 
 use super::{Damage, Error, Reader, Record, starts_with_rdb};
-use crate::manifest::Manifest;
 use crate::rdb;
 
 /// What one file holds before its `problem`. The file is sound only if there is none.
@@ -79,14 +78,6 @@ pub fn check_with(mut source: impl Read, mut observe: impl FnMut(Record<'_>)) ->
     };
     summary.intact_bytes = reader.offset();
     Ok(summary)
-}
-
-/// Checks every part that `manifest` lists, and returns the summaries in the order of its `parts`.
-pub fn check_parts<R: Read>(
-    manifest: &Manifest,
-    mut open: impl FnMut(&str) -> io::Result<R>,
-) -> io::Result<Vec<Summary>> {
-    manifest.parts().map(|part| check(open(&part.name)?)).collect()
 }
 
 impl Summary {

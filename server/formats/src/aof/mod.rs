@@ -13,7 +13,7 @@ mod tests;
 
 use std::io;
 
-pub use check::{Flush, Problem, Summary, check, check_parts, check_with};
+pub use check::{Flush, Problem, Summary, check, check_with};
 pub use reader::{Batch, Command, Reader, Record};
 
 #[derive(Debug, thiserror::Error)]

@@ -62,7 +62,9 @@ impl Compressor {
             tokens.put_copy(distance, length);
             at += length;
             literals_from = at;
-            triple_at(block, at - 1).map(|triple| self.remember(triple, at - 1));
+            if let Some(triple) = triple_at(block, at - 1) {
+                self.remember(triple, at - 1);
+            }
         }
         tokens.put_literals(&block[literals_from..], block.len() - literals_from);
         let end = start + tokens.len;
@@ -221,6 +223,17 @@ mod tests {
             let mut expanded = Vec::new();
             assert_eq!(expand(&theirs, &mut expanded, plain.len()).unwrap(), theirs.len(), "seed {seed}");
             assert_eq!(expanded, plain, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn blocks_that_grow_the_most_fit() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for literals in [1, 16, 17, 32, 33, 65, BLOCK] {
+            let byte = |at: usize| b"abc".get(at % (literals + 3)).copied().unwrap_or_else(|| rng.u8(..));
+            let (plain, mut ours) = (Vec::from_iter((0..BLOCK).map(byte)), Vec::new());
+            Compressor::new().compress(&plain, &mut ours);
+            assert!(::lzf::decompress(&ours, BLOCK).unwrap() == plain, "{literals} literals");
         }
     }
 

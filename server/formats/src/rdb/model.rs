@@ -17,6 +17,11 @@ impl Version {
         number
     }
 
+    /// Whether Redis 7.0 and every later server read it.
+    pub fn is_portable(self) -> bool {
+        matches!(self, Self::Redis(..=super::write::PORTABLE_VERSION))
+    }
+
     pub(super) fn is_valkey(self) -> bool {
         matches!(self, Self::Valkey(_))
     }

@@ -99,7 +99,7 @@ impl<'a> HashView<'a> {
         }
     }
 
-    /// One step of HSCAN; see [`crate::Index::scan`]. A packed hash takes one step.
+    /// One step of HSCAN, with the guarantee of SCAN. A packed hash takes one step.
     pub fn scan(self, cursor: u64, mut visit: impl FnMut(Field<'a>)) -> u64 {
         let FormRef::Large(table) = self.form else {
             self.iter().for_each(visit);

@@ -138,7 +138,7 @@ impl<'a> SortedSetView<'a> {
         self.range(0..self.len())
     }
 
-    /// One step of ZSCAN; see [`crate::Index::scan`]. A packed set takes one step.
+    /// One step of ZSCAN, with the guarantee of SCAN. A packed set takes one step.
     pub fn scan(self, cursor: u64, mut visit: impl FnMut((Element<'a>, f64))) -> u64 {
         let FormRef::Large(table) = self.0 else {
             self.iter().for_each(visit);

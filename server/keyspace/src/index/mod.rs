@@ -74,7 +74,7 @@ impl Default for Index {
 
 impl Index {
     /// An index that replaces another keeps its hasher, or running scans lose their guarantee.
-    pub fn with_hasher(hasher: Hasher) -> Self {
+    fn with_hasher(hasher: Hasher) -> Self {
         Self { hasher, directory: Vec::new(), segments: Vec::new(), depth: 0, len: 0, bucket_count: 0 }
     }
 
@@ -108,10 +108,6 @@ impl Index {
         self.bucket_count * size_of::<Bucket>()
             + self.segments.capacity() * size_of::<Segment>()
             + self.directory.capacity() * size_of::<u32>()
-    }
-
-    pub fn hasher(&self) -> Hasher {
-        self.hasher
     }
 
     #[inline]

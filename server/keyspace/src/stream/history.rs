@@ -18,7 +18,7 @@ impl Stream {
     }
 
     /// How many entries were ever added up to `id`, where the counters are enough to tell.
-    pub fn added_up_to(&self, id: StreamId) -> Option<u64> {
+    fn added_up_to(&self, id: StreamId) -> Option<u64> {
         let History { last_id, entries_added, .. } = self.history;
         if entries_added == 0 || id == last_id {
             return Some(entries_added);

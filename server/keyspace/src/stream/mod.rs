@@ -88,10 +88,9 @@ impl Stream {
             self.start_node(id, fields.clone().map(|(name, _)| name));
         }
         let last = self.nodes.len() - 1;
-        self.has_last_shared_names = self.nodes[last].shares(fields.clone().map(|(name, _)| name));
-        match self.has_last_shared_names {
-            true => self.push(id, fields.map(|(_, value)| value), entry_bytes),
-            false => self.push(id, fields.flat_map(<[_; 2]>::from), entry_bytes),
+        match self.nodes[last].shares(fields.clone().map(|(name, _)| name)) {
+            true => self.push(id, false, fields.map(|(_, value)| value), entry_bytes),
+            false => self.push(id, true, fields.flat_map(<[_; 2]>::from), entry_bytes),
         }
     }
 
@@ -106,7 +105,7 @@ impl Stream {
         let entry_bytes = values.clone().map(Stored::size_bytes).sum();
         let fits = self.has_last_shared_names && self.has_room(id, entry_bytes, limits);
         if fits {
-            self.push(id, values, entry_bytes);
+            self.push(id, false, values, entry_bytes);
         }
         fits
     }
@@ -119,8 +118,14 @@ impl Stream {
     }
 
     #[inline(always)]
-    fn push<'a>(&mut self, id: StreamId, texts: impl Iterator<Item = Stored<'a>>, entry_bytes: usize) {
-        let has_own_names = !self.has_last_shared_names;
+    fn push<'a>(
+        &mut self,
+        id: StreamId,
+        has_own_names: bool,
+        texts: impl Iterator<Item = Stored<'a>>,
+        entry_bytes: usize,
+    ) {
+        self.has_last_shared_names = !has_own_names;
         self.change_node(self.nodes.len() - 1, |node| node.push(id, has_own_names, texts, entry_bytes));
         self.len += 1;
         self.history.last_id = id;

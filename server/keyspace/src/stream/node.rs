@@ -13,6 +13,7 @@ use std::ops::Range;
 use pcache_protocol::number::{NumberText, format_int, parse_i64};
 
 use super::{NodeLimits, StreamId};
+use crate::varint::{take_varint, write_varint};
 
 #[derive(Clone)]
 pub(super) struct Node {
@@ -316,23 +317,6 @@ fn take<'a>(input: &mut &'a [u8], len: usize) -> &'a [u8] {
 }
 
 #[inline(always)]
-fn push_varint(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
-}
-
-#[inline(always)]
-fn take_varint(input: &mut &[u8]) -> u64 {
-    let (mut number, mut shift) = (0, 0);
-    loop {
-        let byte = take(input, 1)[0];
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return number;
-        }
-        shift += 7;
-    }
+fn push_varint(out: &mut Vec<u8>, number: u64) {
+    write_varint(number, |byte| out.push(byte));
 }

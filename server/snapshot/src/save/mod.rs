@@ -170,7 +170,7 @@ impl<'o> Encoder<'o> {
             bytes += match (entry.value(), &mut *self) {
                 (ValueRef::Packed(packed), _) => packed.len(),
                 (ValueRef::Large(large), Self::Records(records))
-                    if large.size_bytes() > STEP_BYTES && large.encoding() == "hashtable" =>
+                    if large.size_bytes() > STEP_BYTES && matches!(entry.kind(), Kind::Hash | Kind::Set) =>
                 {
                     records.begin_pieces(entry)?;
                     return Ok((count, StepEnd::Pieces(entry.kind())));

@@ -14,7 +14,7 @@ pub use stream::StreamSink;
 use super::codes::{opcode, value_type};
 
 /// The highest version that Redis 7.0 reads.
-const PORTABLE_VERSION: u16 = 10;
+pub(super) const PORTABLE_VERSION: u16 = 10;
 const FIELD_TTL_VERSION: u16 = 12;
 
 /// Whether a DUMP payload has a version that Redis 7.0 and every later server accept.
@@ -72,11 +72,6 @@ impl<W: Write> Writer<W> {
     fn new(destination: W, options: WriteOptions, is_payload: bool) -> Self {
         let output = Output::new(destination, options.compress, options.checksum || is_payload);
         Self { output, options, is_payload, earliest_field_expiry_ms: None, node: stream::Node::default() }
-    }
-
-    /// The destination, which has not yet been given the buffered bytes.
-    pub fn destination(&mut self) -> &mut W {
-        self.output.destination()
     }
 
     pub fn aux(&mut self, name: &[u8], value: &[u8]) -> io::Result<()> {

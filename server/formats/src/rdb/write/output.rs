@@ -87,10 +87,6 @@ impl<W: Write> Output<W> {
         Self { sink, compress, compressor: None, compressed: Vec::new() }
     }
 
-    pub(super) fn destination(&mut self) -> &mut W {
-        &mut self.sink.destination
-    }
-
     #[inline]
     pub(super) fn bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.sink.bytes(bytes)

@@ -81,7 +81,7 @@ impl<'a> SetView<'a> {
         }
     }
 
-    /// One step of SSCAN; see [`crate::Index::scan`]. A packed set takes one step.
+    /// One step of SSCAN, with the guarantee of SCAN. A packed set takes one step.
     pub fn scan(self, cursor: u64, mut visit: impl FnMut(Element<'a>)) -> u64 {
         let Members::Large(table) = self.0 else {
             self.iter().for_each(visit);

@@ -10,6 +10,7 @@ use crate::collections::{Field, capacity};
 use crate::index::{Elements, Handle};
 use crate::memory::prefetch;
 use crate::value::Large;
+use crate::varint::{take_varint, write_varint};
 
 const OFFSET_BITS: u32 = 16;
 const CHUNK_BYTES: usize = 1 << OFFSET_BITS;
@@ -31,34 +32,12 @@ pub(in crate::collections) struct Record<'a> {
     pub number: Option<i64>,
 }
 
-#[inline]
-fn take_varint(bytes: &mut &[u8]) -> usize {
-    let (mut value, mut shift) = (0, 0);
-    loop {
-        let byte = *bytes.split_off_first().expect("a record is whole");
-        value |= usize::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return value;
-        }
-        shift += 7;
-    }
-}
-
-#[inline]
-fn write_varint(mut value: usize, write: &mut impl FnMut(&[u8])) {
-    while value >= 0x80 {
-        write(&[value as u8 | 0x80]);
-        value >>= 7;
-    }
-    write(&[value as u8]);
-}
-
 impl<'a> Record<'a> {
     /// Reads the record or hole that `bytes` start with, and steps over it.
     #[inline]
     fn take(bytes: &mut &'a [u8]) -> Self {
-        let header = take_varint(bytes);
-        let value_len = if header & HAS_VALUE == 0 { 0 } else { take_varint(bytes) };
+        let header = take_varint(bytes) as usize;
+        let value_len = if header & HAS_VALUE == 0 { 0 } else { take_varint(bytes) as usize };
         let mut take = |len| bytes.split_off(..len).expect("a record is whole");
         let (name, value) = (take(header >> FLAG_BITS), take(value_len));
         let number = (header & HAS_NUMBER != 0)
@@ -70,11 +49,11 @@ impl<'a> Record<'a> {
     fn write(self, mut write: impl FnMut(&[u8])) {
         let value_flag = if self.value.is_empty() { 0 } else { HAS_VALUE };
         let number_flag = if self.number.is_none() { 0 } else { HAS_NUMBER };
-        write_varint(self.name.len() << FLAG_BITS | value_flag | number_flag, &mut write);
+        write_varint((self.name.len() << FLAG_BITS | value_flag | number_flag) as u64, |byte| write(&[byte]));
         if self.value.is_empty() {
             write(self.name);
         } else {
-            write_varint(self.value.len(), &mut write);
+            write_varint(self.value.len() as u64, |byte| write(&[byte]));
             write(self.name);
             write(self.value);
         }
