@@ -81,7 +81,16 @@ pub enum Parsed {
 /// Remembers how far an incomplete request was read, so that a huge one costs linear time.
 #[derive(Debug, Default)]
 pub struct RequestParser {
-    stopped_at: Option<Position>,
+    stopped: Stop,
+}
+
+#[derive(Debug, Default)]
+enum Stop {
+    #[default]
+    BetweenRequests,
+    /// Inside an inline request or an array's header. A line is short enough to read again from its start.
+    InFirstLine,
+    InArguments(Position),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -91,9 +100,9 @@ struct Position {
 }
 
 impl RequestParser {
-    /// Whether the last call ended between the header of a request and its end.
+    /// Whether the last call found the start of a request and not its end, so that only more input can help.
     pub fn is_inside_request(&self) -> bool {
-        self.stopped_at.is_some()
+        !matches!(self.stopped, Stop::BetweenRequests)
     }
 
     /// Reads the request at the start of `input`. `args` is changed only for [`Parsed::Array`].
@@ -104,22 +113,24 @@ impl RequestParser {
         limits: Limits,
         args: &mut Vec<&'a [u8]>,
     ) -> Result<Parsed, ProtocolError> {
-        if let Some(position) = &mut self.stopped_at {
-            read_args(input, position, limits, |_| {})?;
-            if position.args_left > 0 {
-                return Ok(Parsed::Incomplete);
+        if self.is_inside_request() {
+            if let Stop::InArguments(position) = &mut self.stopped {
+                read_args(input, position, limits, |_| {})?;
+                if position.args_left > 0 {
+                    return Ok(Parsed::Incomplete);
+                }
             }
-            self.stopped_at = None;
+            self.stopped = Stop::BetweenRequests;
         }
         match input.first() {
             None => return Ok(Parsed::Incomplete),
             Some(b'*') => {}
-            Some(_) => return parse_inline(input),
+            Some(_) => return Ok(parse_inline(input)?.unwrap_or_else(|| self.stop(Stop::InFirstLine))),
         }
         let Some((count, offset)) =
             read_length(input, ProtocolError::InvalidCount, ProtocolError::CountTooLong)?
         else {
-            return Ok(Parsed::Incomplete);
+            return Ok(self.stop(Stop::InFirstLine));
         };
         let mut position = Position { offset, args_left: limits.check_count(count)? };
         let args_before = args.len();
@@ -129,8 +140,12 @@ impl RequestParser {
         }
         args.truncate(args_before);
         outcome?;
-        self.stopped_at = Some(position);
-        Ok(Parsed::Incomplete)
+        Ok(self.stop(Stop::InArguments(position)))
+    }
+
+    fn stop(&mut self, stop: Stop) -> Parsed {
+        self.stopped = stop;
+        Parsed::Incomplete
     }
 }
 
@@ -191,16 +206,13 @@ fn read_length(
     }
 }
 
-fn parse_inline(input: &[u8]) -> Result<Parsed, ProtocolError> {
+/// `None` until the line has ended.
+fn parse_inline(input: &[u8]) -> Result<Option<Parsed>, ProtocolError> {
     let Some(end) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE_BYTES)]) else {
-        return if input.len() > MAX_LINE_BYTES {
-            Err(ProtocolError::InlineTooLong)
-        } else {
-            Ok(Parsed::Incomplete)
-        };
+        return if input.len() > MAX_LINE_BYTES { Err(ProtocolError::InlineTooLong) } else { Ok(None) };
     };
     let words = split_line(&input[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
-    Ok(Parsed::Inline { len: end + 1, words })
+    Ok(Some(Parsed::Inline { len: end + 1, words }))
 }
 
 /// Appends a line such as `*3` or `$64`.
@@ -258,6 +270,17 @@ mod tests {
         }
         assert_eq!(parser.parse(&wire, OPEN, &mut args), Ok(Parsed::Array { len: wire.len() }));
         assert_eq!(args, sent);
+    }
+
+    #[test]
+    fn any_part_of_a_request_counts_as_being_inside_it() {
+        for wire in [&b"GET key\r\n"[..], b"*1\r\n$4\r\nPING\r\n"] {
+            let mut parser = RequestParser::default();
+            for len in 0..=wire.len() {
+                parser.parse(&wire[..len], OPEN, &mut Vec::new()).unwrap();
+                assert_eq!(parser.is_inside_request(), (1..wire.len()).contains(&len), "after {len} bytes");
+            }
+        }
     }
 
     #[test]

@@ -94,7 +94,6 @@ impl Server {
         let has_backlog = matches!(client.state, State::Ready)
             && !client.awaits_drain
             && input.len() > READ_BYTES
-            && !client.has_only_part_of_request
             && !client.parser.is_inside_request();
         let Some(connection) = client.connection.as_mut().filter(|_| client.may_have_input && !has_backlog)
         else {
@@ -140,6 +139,7 @@ impl Server {
     /// How many bytes were used, and whether whole requests are left that could run now.
     fn run_input(&mut self, id: ClientId, input: &[u8], reply: &mut Reply) -> (usize, bool) {
         let reply_limit = reply.bytes.len() + REPLY_BYTES_PER_TURN;
+        // It is put back only if it stopped in the first request that has not run. Otherwise a new one starts there.
         let mut parser = std::mem::take(&mut self.clients[id].parser);
         if self.clients[id].link == Link::ToPrimary {
             let used = self.apply_stream(id, &mut parser, input);
@@ -147,7 +147,6 @@ impl Server {
             return (used, false);
         }
         let (mut used, mut batch) = (0, Batch::default());
-        self.clients[id].has_only_part_of_request = false;
         while used < input.len() && matches!(self.clients[id].state, State::Ready) {
             let end = self.parse_batch(id, &mut parser, input, used, &mut batch);
             self.prefetch(id, &batch);
@@ -165,7 +164,6 @@ impl Server {
                 End::Full => {}
                 End::Incomplete => {
                     self.clients[id].parser = parser;
-                    self.clients[id].has_only_part_of_request = true;
                     break;
                 }
                 End::Inline { .. } if reply.bytes.len() > reply_limit => return (used, true),

@@ -117,7 +117,6 @@ pub struct Client {
     input: Vec<u8>,
     parser: RequestParser,
     may_have_input: bool,
-    has_only_part_of_request: bool,
     /// Its requests wait until it has read more of its replies.
     awaits_drain: bool,
     /// Its part of [`Clients::counted_bytes`].
@@ -212,7 +211,6 @@ impl Clients {
             input: Vec::new(),
             parser: RequestParser::default(),
             may_have_input: false,
-            has_only_part_of_request: false,
             awaits_drain: false,
             counted_bytes: 0,
             is_running: false,
