@@ -6,10 +6,13 @@ use pcache_commands::{Args, Error, Result};
 use pcache_protocol::Reply;
 
 use super::run::{Invocation, Kind};
-use super::{check_flush_mode, keys_and_arguments, refused, runner};
+use super::{MAY_WRITE, READ_ONLY, check_flush_mode, keys_and_arguments, refused, runner};
 use crate::client::ClientId;
 use crate::dispatch::{Handler, Row, row};
 use crate::server::Server;
+
+const BY_BODY: bool = false;
+const BY_SHA: bool = true;
 
 const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
 
@@ -19,13 +22,13 @@ pub fn commands() -> Vec<Row> {
     };
     let none = Flags::empty();
     vec![
-        runner("eval script numkeys [key ...] [argument ...]", eval::<false, false>)
+        runner("eval script numkeys [key ...] [argument ...]", eval::<BY_BODY, MAY_WRITE>)
             .summary("Runs a Lua script"),
-        runner("eval_ro script numkeys [key ...] [argument ...]", eval::<false, true>)
+        runner("eval_ro script numkeys [key ...] [argument ...]", eval::<BY_BODY, READ_ONLY>)
             .summary("Runs a Lua script that may only read"),
-        runner("evalsha sha1 numkeys [key ...] [argument ...]", eval::<true, false>)
+        runner("evalsha sha1 numkeys [key ...] [argument ...]", eval::<BY_SHA, MAY_WRITE>)
             .summary("Runs a cached script"),
-        runner("evalsha_ro sha1 numkeys [key ...] [argument ...]", eval::<true, true>)
+        runner("evalsha_ro sha1 numkeys [key ...] [argument ...]", eval::<BY_SHA, READ_ONLY>)
             .summary("Runs a cached script that may only read"),
         script("script|load script", 3, Flags::STALE, load).summary("Caches a script and gives its SHA-1"),
         script("script|exists sha1 ...", -3, none, exists).summary("Says which scripts are cached"),
@@ -38,24 +41,24 @@ pub fn commands() -> Vec<Row> {
     ]
 }
 
-fn eval<const BY_SHA: bool, const READ_ONLY: bool>(
+fn eval<const IS_SHA: bool, const IS_READ_ONLY: bool>(
     server: &mut Server,
     id: ClientId,
     request: Args,
     reply: &mut Reply,
 ) -> Result {
-    if BY_SHA && request[1].len() != 40 {
+    if IS_SHA && request[1].len() != 40 {
         return Err(NO_SCRIPT);
     }
     let (keys, arguments) = keys_and_arguments(request, integer(request[2])?)?;
     server.scripting.limit_memory(&server.config);
     let scripts = &mut server.scripting.scripts;
-    let script = match BY_SHA {
+    let script = match IS_SHA {
         true => scripts.get(request[1]).ok_or(NO_SCRIPT)?,
         // EVALSHA in an old AOF counts on every script before it.
         false => scripts.load(request[1], server.clients[id].connection.is_none()).map_err(refused)?,
     };
-    let call = Invocation { kind: Kind::Eval, script, is_read_only: READ_ONLY, request, keys, arguments };
+    let call = Invocation { kind: Kind::Eval, script, is_read_only: IS_READ_ONLY, request, keys, arguments };
     server.run_script(id, call, reply)
 }
 

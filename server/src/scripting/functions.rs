@@ -11,7 +11,9 @@ use pcache_protocol::{Reply, glob};
 use pcache_scripting::{Conflict, Libraries, Library, Memory, Refusal};
 
 use super::run::{Invocation, Kind};
-use super::{Scripting, check_flush_mode, keys_and_arguments, refused, runner, write_log};
+use super::{
+    MAY_WRITE, READ_ONLY, Scripting, check_flush_mode, keys_and_arguments, refused, runner, write_log,
+};
 use crate::client::ClientId;
 use crate::dispatch::{Handler, Row, row};
 use crate::server::Server;
@@ -25,8 +27,9 @@ pub fn commands() -> Vec<Row> {
     };
     let (none, adds, busy) = (Flags::empty(), Flags::WRITE | Flags::DENYOOM, Flags::ALLOW_BUSY);
     vec![
-        runner("fcall function numkeys [key ...] [argument ...]", fcall::<false>).summary("Calls a function"),
-        runner("fcall_ro function numkeys [key ...] [argument ...]", fcall::<true>)
+        runner("fcall function numkeys [key ...] [argument ...]", fcall::<MAY_WRITE>)
+            .summary("Calls a function"),
+        runner("fcall_ro function numkeys [key ...] [argument ...]", fcall::<READ_ONLY>)
             .summary("Calls a function that has the no-writes flag"),
         function("function|load [REPLACE] code", -3, adds, load).summary("Adds a library of functions"),
         function("function|delete library", 3, Flags::WRITE, delete).summary("Removes a library"),
@@ -69,9 +72,9 @@ impl Scripting {
 }
 
 impl Server {
-    /// What was once accepted must load again, so a replay has no deadline and the highest memory limit.
+    /// A replay has no deadline and the highest memory limit.
     fn compile_libraries(&mut self, id: ClientId, sources: &[impl AsRef<[u8]>]) -> Result<Vec<Library>> {
-        if self.clients[id].connection.is_none() || self.replication.is_applying {
+        if self.is_replaying(id) {
             self.scripting.memory.set_limit(Memory::MAX_LIMIT_BYTES);
             return self.scripting.compile(sources, None).map_err(refused);
         }
@@ -89,7 +92,7 @@ impl Server {
     }
 }
 
-fn fcall<const READ_ONLY: bool>(
+fn fcall<const IS_READ_ONLY: bool>(
     server: &mut Server,
     id: ClientId,
     request: Args,
@@ -100,7 +103,8 @@ fn fcall<const READ_ONLY: bool>(
     let key_count = parse_i64(request[2]).ok_or(Error::new("ERR Bad number of keys provided"))?;
     let (keys, arguments) = keys_and_arguments(request, key_count)?;
     server.scripting.limit_memory(&server.config);
-    let call = Invocation { kind: Kind::Function, script, is_read_only: READ_ONLY, request, keys, arguments };
+    let call =
+        Invocation { kind: Kind::Function, script, is_read_only: IS_READ_ONLY, request, keys, arguments };
     server.run_script(id, call, reply)
 }
 

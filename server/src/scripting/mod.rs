@@ -16,9 +16,13 @@ use pcache_scripting::{Libraries, Memory, Refusal, Scripts};
 use crate::client::ClientId;
 use crate::commands::Fields;
 use crate::dispatch::{Handler, Row, row};
+use crate::server::Server;
 
 /// However small `maxmemory` is, scripts may use this much.
 const MIN_MEMORY_BYTES: usize = 32 << 20;
+
+const MAY_WRITE: bool = false;
+const READ_ONLY: bool = true;
 
 pub fn commands() -> Vec<Row> {
     [eval::commands(), functions::commands()].concat()
@@ -65,6 +69,14 @@ impl Scripting {
             0 => Memory::MAX_LIMIT_BYTES,
             maxmemory => MIN_MEMORY_BYTES.max(maxmemory as usize / 4),
         });
+    }
+}
+
+impl Server {
+    /// Whether the running request comes from the AOF or the primary. It was accepted once, so no limit may refuse it.
+    #[inline]
+    fn is_replaying(&self, id: ClientId) -> bool {
+        self.clients[id].connection.is_none() || self.replication.is_applying
     }
 }
 

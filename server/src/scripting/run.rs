@@ -55,10 +55,8 @@ impl Server {
         let is_read_only = call.is_read_only || flags.contains(ScriptFlags::NO_WRITES);
         let client = &self.clients[id];
         let (db, is_alone) = (client.session.db, client.session.transaction.is_none());
-        let may_be_refused = client.connection.is_some()
-            && !self.replication.is_applying
-            && !is_read_only
-            && !flags.contains(ScriptFlags::ALLOW_OOM);
+        let may_be_refused =
+            !self.is_replaying(id) && !is_read_only && !flags.contains(ScriptFlags::ALLOW_OOM);
         // A transaction found room when this was queued, and nothing may be evicted in its middle.
         let is_out_of_memory = may_be_refused
             && (self.memory.guard.is_refusing_growth() || (is_alone && !self.make_room(|_| 0)));
