@@ -38,6 +38,7 @@ pub struct Command {
     /// It runs at once inside MULTI.
     pub controls_transaction: bool,
     pub growth: Option<growth::Estimate>,
+    /// Clients call it, or its parent, by another name.
     pub is_renamed: bool,
 }
 
@@ -80,7 +81,9 @@ impl Registry {
                 .by_name
                 .remove(from)
                 .with_context(|| format!("rename-command: there is no command {shown}"))?;
-            registry.commands[number].is_renamed = true;
+            for member in [vec![number], registry.commands[number].subcommands.clone()].concat() {
+                registry.commands[member].is_renamed = true;
+            }
             if !to.is_empty() && registry.by_name.insert(to.clone(), number).is_some() {
                 anyhow::bail!("rename-command: the new name of {shown} is taken");
             }
@@ -199,7 +202,7 @@ fn add_parents_and_help(rows: &mut Vec<table::Command<Run>>) {
 
 fn help(server: &mut Server, _: ClientId, args: Args, reply: &mut Reply) -> Result {
     let commands = server.commands;
-    let parent = commands.find(&args[..1]).expect("HELP was found under its parent");
+    let parent = commands.find_by_true_name(&args[..1]).expect("HELP was found under its parent");
     reply.array(1 + 2 * parent.subcommands.len());
     reply.status(format!(
         "{} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",

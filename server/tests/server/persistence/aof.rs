@@ -210,3 +210,10 @@ fn the_repair_tool_undoes_a_flush_whose_empty_snapshot_was_saved() {
     drop(aof);
     restart(&mut server, AOF_ON).check("EXISTS before after => :2");
 }
+
+#[test]
+fn the_subcommands_of_a_renamed_command_are_logged_under_its_true_name() {
+    let mut server = start(&[AOF_ON, &["--rename-command", "XGROUP", "GROUPS"]].concat());
+    server.client().check("GROUPS CREATE s g 0 MKSTREAM => +OK\n GROUPS HELP => [+XGROUP <subcommand>…");
+    restart(&mut server, AOF_ON).check("XGROUP DESTROY s g => :1");
+}
