@@ -131,3 +131,12 @@ fn the_log_counts_repeats_and_stays_bounded() {
         log.entries().map(|entry| (entry.id, entry.refusal.object[0], entry.count)).collect();
     assert_eq!(entries, [(3, b'a', 1), (2, b'c', 1), (0, b'a', 2)]);
 }
+
+#[test]
+fn a_comment_in_a_file_hides_no_user_whatever_ends_its_line() {
+    for ending in ["\n", "\r\n", "\r"] {
+        let mut users = users();
+        users.load(["# Users", "user default off", "\u{feff}user app on\n"].join(ending).as_bytes()).unwrap();
+        assert!(!users.default_account().user().is_enabled() && users.get(b"app").is_some(), "{ending:?}");
+    }
+}

@@ -125,7 +125,7 @@ impl Users {
     /// Makes the users those of an ACL file. If it leaves out the default user, that one stays as it is.
     pub fn load(&mut self, text: &[u8]) -> Result<(), Error> {
         let mut loaded = BTreeMap::new();
-        for (line, text) in (1..).zip(text.split(|byte| *byte == b'\n')) {
+        for (line, text) in (1..).zip(pcache_protocol::lines(text)) {
             let refuse = |reason: String| Error::Line { line, reason };
             let words: Vec<_> = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
             let user = match &words[..] {

@@ -122,15 +122,13 @@ impl Loader {
     }
 
     pub fn read_text(&mut self, name: &Path, text: &[u8]) -> Result<(), LoadError> {
-        for (index, line) in text::lines(text).enumerate() {
+        for (index, line) in pcache_protocol::lines(text).enumerate() {
             let place = || format!("{}, line {}", name.display(), index + 1);
             let unclosed = || LoadError { place: place(), reason: "a quote is not closed".into() };
             let words = text::split(line).ok_or_else(unclosed)?;
             self.read_words(&words, &place)?;
             if !words.is_empty() && str::from_utf8(line).is_err() {
-                let advice =
-                    "this is not UTF-8, so its bytes are used as they are; clients may spell it otherwise";
-                self.warnings.push(format!("{}: {advice}", place()));
+                self.warnings.push(format!("{}: {}", place(), text::NOT_UTF8));
             }
         }
         Ok(())

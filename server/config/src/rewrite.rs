@@ -48,7 +48,7 @@ fn rewritten(wanted: &Config, file: &ConfigFile, original: &[u8]) -> Result<Vec<
     let differing = |loaded: &Config| -> Vec<&Setting> {
         SETTINGS.iter().filter(|setting| setting.value(loaded) != setting.value(wanted)).collect()
     };
-    let mut lines: Vec<_> = text::lines(original).map(<[u8]>::to_vec).collect();
+    let mut lines: Vec<_> = pcache_protocol::lines(original).map(<[u8]>::to_vec).collect();
 
     let loaded = load(&lines)?;
     for setting in differing(&loaded) {

@@ -1,4 +1,8 @@
-//! The text of a configuration file: its encodings, its lines and its quoting.
+//! The text of a configuration file: its encodings, its comments and its quoting.
+
+/// The warning for a line in a code page.
+pub const NOT_UTF8: &str =
+    "this is not UTF-8, so its bytes are used as they are; clients may spell it otherwise";
 
 /// Turns a file's bytes into UTF-8 without a byte-order mark. Bytes that are not UTF-16 stay as they
 /// are, since a password may be any bytes.
@@ -19,16 +23,9 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
     }
 }
 
-/// The lines of a text with LF, CRLF or CR endings, without them.
-pub(crate) fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let ending = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-    text.split_inclusive(move |byte| *byte == ending).map(<[u8]>::trim_ascii_end)
-}
-
 /// The words of a line: none for a comment, and `None` if its quotes do not close.
 pub(crate) fn split(line: &[u8]) -> Option<Vec<Vec<u8>>> {
-    // Joining files leaves byte-order marks in the middle.
-    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
+    let line = line.trim_ascii();
     if line.starts_with(b"#") { Some(Vec::new()) } else { pcache_protocol::split_line(line).ok() }
 }
 

@@ -11,4 +11,4 @@ mod words;
 pub use frame::{Frame, FrameError};
 pub use reply::{Deferred, Protocol, Reply};
 pub use request::{Limits, Parsed, ProtocolError, RequestParser, encode_request, push_bulk, push_header};
-pub use words::{UnbalancedQuotes, quote, split_line};
+pub use words::{UnbalancedQuotes, lines, quote, split_line};

@@ -4,6 +4,20 @@
 #[error("unbalanced quotes")]
 pub struct UnbalancedQuotes;
 
+/// The lines of a file, without their endings or the white space before those. LF, CRLF and CR each end a line,
+/// also when they are mixed: a comment would otherwise swallow the lines after it.
+pub fn lines(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        if text.is_empty() {
+            return None;
+        }
+        let (line, rest) = text.split_at(memchr::memchr2(b'\r', b'\n', text).unwrap_or(text.len()));
+        text = rest.strip_prefix(b"\r\n").or(rest.get(1..)).unwrap_or_default();
+        // Joining files leaves byte-order marks in the middle.
+        Some(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii_end())
+    })
+}
+
 /// Splits at white space. Double quotes allow `\n`, `\xHH` and the like; single quotes only `\'`.
 pub fn split_line(line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     let mut words = Vec::new();
@@ -83,6 +97,13 @@ pub fn quote(word: &[u8]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_ending_ends_a_line() {
+        let found = Vec::from_iter(lines("a \rb\r\n\n\u{feff}c\nd".as_bytes()));
+        assert_eq!(found, ["a", "b", "", "c", "d"].map(str::as_bytes));
+        assert_eq!([&b""[..], b"a\r\n"].map(|text| lines(text).count()), [0, 1]);
+    }
 
     #[test]
     fn quotes_and_escapes_are_undone() {

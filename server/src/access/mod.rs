@@ -48,7 +48,14 @@ impl Access {
         let path = acl_file(config)?;
         let mut load = || {
             let text = pcache_config::decode(&std::fs::read(&path)?).map_err(anyhow::Error::msg)?;
-            anyhow::Ok(self.users.load(&text)?)
+            self.users.load(&text)?;
+            let is_rule = |line: &[u8]| !line.trim_ascii_start().starts_with(b"#");
+            if let Some(index) =
+                pcache_protocol::lines(&text).position(|line| is_rule(line) && str::from_utf8(line).is_err())
+            {
+                warning!("{}, line {}: {}", path.display(), index + 1, pcache_config::NOT_UTF8);
+            }
+            anyhow::Ok(())
         };
         load().with_context(|| format!("cannot load the users in {}", path.display()))
     }

@@ -246,3 +246,12 @@ fn an_acl_file_is_loaded_whole_or_not_at_all() {
         server.client().check("AUTH app rotated => +OK \n GET a => nil \n GET b => -NOPERM…");
     }
 }
+
+#[test]
+fn a_password_in_a_code_page_is_kept_with_a_warning() {
+    let mut server = Server::new(PROGRAM, &["--aclfile", "users.acl"]);
+    std::fs::write(server.file("users.acl"), b"# Caf\xe9\ruser app on >caf\xe9\r").unwrap();
+    server.start();
+    server.client().check(r#"AUTH app "caf\xe9" => +OK"#);
+    pcache_testkit::wait_until("it warns", || server.log().contains("users.acl, line 2: this is not UTF-8"));
+}
