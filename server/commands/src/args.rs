@@ -35,7 +35,7 @@ pub fn db_number(arg: &[u8], databases: usize) -> Result<usize> {
 }
 
 /// A blocking command's timeout in milliseconds, given in seconds with a fraction. `None` waits for ever.
-pub fn timeout_from_seconds(arg: &[u8], now_ms: i64) -> Result<Option<u64>> {
+pub(crate) fn timeout_from_seconds(arg: &[u8], now_ms: i64) -> Result<Option<u64>> {
     let seconds = parse_f64(arg).ok_or(Error::new("ERR timeout is not a float or out of range"))?;
     timeout((seconds * 1000.0).ceil() as i64, now_ms)
 }

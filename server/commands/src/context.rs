@@ -107,7 +107,7 @@ impl<'a> Context<'a> {
     }
 
     /// What was once accepted must replay, whatever the setting is now.
-    pub fn max_string_bytes(&self) -> usize {
+    pub(crate) fn max_string_bytes(&self) -> usize {
         const REPLAYED_BYTES: usize = 4 << 30;
         let setting = self.config.proto_max_bulk_len;
         if self.expired == Expired::Keep { setting.max(REPLAYED_BYTES) } else { setting }
@@ -137,7 +137,7 @@ impl<'a> Context<'a> {
     }
 
     /// Does `work` with another database selected.
-    pub fn in_db<R>(&mut self, number: usize, work: impl FnOnce(&mut Self) -> R) -> R {
+    pub(crate) fn in_db<R>(&mut self, number: usize, work: impl FnOnce(&mut Self) -> R) -> R {
         let selected = std::mem::replace(&mut self.db_number, number);
         let result = work(self);
         self.db_number = selected;
@@ -155,7 +155,7 @@ impl<'a> Context<'a> {
     }
 
     /// Whether setting this expiry means deleting now.
-    pub fn has_passed(&self, expires_at: i64) -> bool {
+    pub(crate) fn has_passed(&self, expires_at: i64) -> bool {
         self.expired != Expired::Keep && expires_at <= self.now_ms
     }
 
@@ -244,7 +244,7 @@ impl<'a> Context<'a> {
 
     /// [`Self::find`] for a command that is about to write it, which counts as neither hit nor miss.
     #[inline]
-    pub fn find_for_write<T: Type>(&mut self, key: &[u8]) -> Result<Option<Slot>> {
+    pub(crate) fn find_for_write<T: Type>(&mut self, key: &[u8]) -> Result<Option<Slot>> {
         let slot = self.peek(key);
         self.check::<T>(slot)
     }
@@ -262,7 +262,12 @@ impl<'a> Context<'a> {
 
     /// Changes a key that was found as a `T`. If that empties it, the key goes. Follow with [`Self::changed`].
     #[inline]
-    pub fn update_at<T: Type, R>(&mut self, slot: Slot, key: &[u8], change: impl FnOnce(&mut T) -> R) -> R {
+    pub(crate) fn update_at<T: Type, R>(
+        &mut self,
+        slot: Slot,
+        key: &[u8],
+        change: impl FnOnce(&mut T) -> R,
+    ) -> R {
         let (result, slot) = self.db_mut().update(slot, change);
         if slot.is_none() && self.store.effects.observed {
             self.emptied.push(key.to_vec());
@@ -272,13 +277,17 @@ impl<'a> Context<'a> {
 
     /// Changes a key if it is there.
     #[inline]
-    pub fn update<T: Type, R>(&mut self, key: &[u8], change: impl FnOnce(&mut T) -> R) -> Result<Option<R>> {
+    pub(crate) fn update<T: Type, R>(
+        &mut self,
+        key: &[u8],
+        change: impl FnOnce(&mut T) -> R,
+    ) -> Result<Option<R>> {
         Ok(self.find_for_write::<T>(key)?.map(|slot| self.update_at(slot, key, change)))
     }
 
     /// Changes a key, starting from an empty value if it is missing. One that stays empty is not created.
     #[inline]
-    pub fn upsert<T: Type, R>(&mut self, key: &[u8], change: impl FnOnce(&mut T) -> R) -> Result<R> {
+    pub(crate) fn upsert<T: Type, R>(&mut self, key: &[u8], change: impl FnOnce(&mut T) -> R) -> Result<R> {
         let hash = self.db().hash(key);
         let slot = self.peek_hashed(hash, key);
         if let Some(slot) = self.check::<T>(slot)? {
@@ -300,7 +309,7 @@ impl<'a> Context<'a> {
     }
 
     /// Gives a key a value, whatever it held.
-    pub fn put(&mut self, key: &[u8], kind: Kind, value: Value, meta: Meta) {
+    pub(crate) fn put(&mut self, key: &[u8], kind: Kind, value: Value, meta: Meta) {
         let hash = self.db().hash(key);
         match self.peek_hashed(hash, key) {
             Some(slot) => self.db_mut().replace(slot, kind, value, meta),
@@ -321,7 +330,7 @@ impl<'a> Context<'a> {
 
     /// Stores a command's result as the STORE commands do: with no expiry, or by deleting the key if it is empty.
     /// Records the change.
-    pub fn store_result<T: Type>(
+    pub(crate) fn store_result<T: Type>(
         &mut self,
         key: &[u8],
         result: T,
@@ -368,7 +377,7 @@ impl<'a> Context<'a> {
 
     /// Logs this in place of the request, whose effect a replay could not repeat. May be called several times.
     #[inline]
-    pub fn log_as(&mut self, args: &[impl AsRef<[u8]>]) {
+    pub(crate) fn log_as(&mut self, args: &[impl AsRef<[u8]>]) {
         self.logged = true;
         self.log_also(args);
     }

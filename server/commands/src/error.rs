@@ -37,7 +37,7 @@ impl Error {
     }
 
     /// `name` is the command as the client sent it.
-    pub fn invalid_expire_time(name: &[u8]) -> Self {
+    pub(crate) fn invalid_expire_time(name: &[u8]) -> Self {
         Self::quoting("ERR invalid expire time in '", &name.to_ascii_lowercase(), "' command")
     }
 

@@ -59,18 +59,18 @@ pub(crate) const IGNORED: &[(&str, &str)] = &[
 
 /// A setting that cannot be ignored safely.
 pub(crate) struct Refused {
-    pub names: &'static [&'static str],
+    pub name: &'static str,
     /// The values that ask for nothing. CONFIG GET shows the first.
     pub harmless: &'static [&'static str],
     pub reason: &'static str,
 }
 
 pub(crate) const REFUSED: &[Refused] = &[
-    Refused { names: &["cluster-enabled"], harmless: &["no"], reason: "this server has no cluster mode" },
-    Refused { names: &["sentinel"], harmless: &[], reason: "this server cannot be a Sentinel" },
-    Refused { names: &["loadmodule"], harmless: &[], reason: "this server cannot load modules" },
+    Refused { name: "cluster-enabled", harmless: &["no"], reason: "this server has no cluster mode" },
+    Refused { name: "sentinel", harmless: &[], reason: "this server cannot be a Sentinel" },
+    Refused { name: "loadmodule", harmless: &[], reason: "this server cannot load modules" },
     Refused {
-        names: &["tls-key-file-pass"],
+        name: "tls-key-file-pass",
         harmless: &[""],
         reason: "this server cannot read an encrypted key; decrypt it with `openssl pkey`",
     },
@@ -87,8 +87,7 @@ impl Foreign {
         let ignored = IGNORED
             .iter()
             .flat_map(|(reason, names)| names.split(' ').map(|name| (name, Foreign::Ignored { reason })));
-        let refused =
-            REFUSED.iter().flat_map(|row| row.names.iter().map(|name| (*name, Foreign::Refused(row))));
+        let refused = REFUSED.iter().map(|row| (row.name, Foreign::Refused(row)));
         ignored.chain(refused)
     }
 

@@ -39,10 +39,8 @@ impl Config {
             found.extend(setting.names().filter(wanted).map(|name| (name, value())));
         }
         // Clients ask for these to learn what kind of server this is.
-        for row in REFUSED {
-            if let Some(&value) = row.harmless.first() {
-                found.extend(row.names.iter().copied().filter(wanted).map(|name| (name, value.into())));
-            }
+        for row in REFUSED.iter().filter(|row| wanted(&row.name)) {
+            found.extend(row.harmless.first().map(|&value| (row.name, value.into())));
         }
         found
     }

@@ -55,8 +55,8 @@ fn page() -> String {
     page += "\n## Redis settings that are refused\n\nIgnoring these would not be safe.\n\n";
     page += "| Setting | Accepted values | Why |\n|---|---|---|\n";
     for row in REFUSED {
-        let (names, values) = (code_list(row.names.iter().copied()), code_list(row.harmless.iter().copied()));
-        page += &format!("| {names} | {values} | {} |\n", row.reason);
+        let values = code_list(row.harmless.iter().copied());
+        page += &format!("| `{}` | {values} | {} |\n", row.name, row.reason);
     }
     page += "\n## Redis settings that are ignored\n\n";
     page += "The file and `CONFIG SET` accept these, with a warning in the log. `CONFIG GET` does not show them.\n\n";

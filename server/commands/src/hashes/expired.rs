@@ -25,6 +25,7 @@ impl Context<'_> {
 
     /// Removes a bounded number of a key's expired fields, or the key if it has no others.
     pub fn expire_parts(&mut self, key: &[u8]) {
+        // Every look-up takes such a step.
         self.peek(key);
     }
 

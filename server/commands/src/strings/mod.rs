@@ -92,8 +92,10 @@ fn get(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn mget(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
+    // Few enough that the first is still in the cache when it is read.
+    const PREFETCHED_KEYS: usize = 32;
     reply.array(args.len() - 1);
-    for keys in args[1..].chunks(32) {
+    for keys in args[1..].chunks(PREFETCHED_KEYS) {
         keys.iter().for_each(|key| cx.db().prefetch_bucket(cx.db().hash(key)));
         keys.iter().for_each(|key| cx.db().prefetch_entry(cx.db().hash(key)));
         // A key of another type reads as missing.

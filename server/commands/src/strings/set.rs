@@ -16,20 +16,20 @@ enum Expiry<'a> {
     #[default]
     Unstated,
     /// KEEPTTL for SET; PERSIST for GETEX.
-    Word,
+    Timeless,
     At(TimeForm, &'a [u8]),
 }
 
 impl<'a> Expiry<'a> {
     /// Takes in one more option. Only the same one may be repeated.
-    fn read(&mut self, option: &[u8], word: &[u8], options: &mut Options<'a>) -> Result {
+    fn read(&mut self, option: &[u8], timeless_word: &[u8], options: &mut Options<'a>) -> Result {
         let new = match TimeForm::from_option(option) {
             Some(form) => Self::At(form, options.value()?),
-            None if option == word => Self::Word,
+            None if option == timeless_word => Self::Timeless,
             None => return Err(Error::SYNTAX),
         };
         match (std::mem::replace(self, new), new) {
-            (Self::Unstated, _) | (Self::Word, Self::Word) => Ok(()),
+            (Self::Unstated, _) | (Self::Timeless, Self::Timeless) => Ok(()),
             (Self::At(old, _), Self::At(new, _)) if old == new => Ok(()),
             _ => Err(Error::SYNTAX),
         }
@@ -111,7 +111,7 @@ pub(super) fn set(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
     match expires_at {
         _ if !allowed => {}
         Some(expires_at) => write_expiring(cx, place, key, value, expires_at),
-        None if expiry == Expiry::Word => {
+        None if expiry == Expiry::Timeless => {
             write(cx, place, key, value, place.1.and_then(|slot| cx.entry(slot).expires_at()));
             cx.log_as(&[b"SET", key, value, b"KEEPTTL"]);
         }
@@ -191,7 +191,7 @@ pub(super) fn getex(cx: &mut Context, args: Args, reply: &mut Reply) -> Result {
     reply.bulk(cx.view::<Text>(slot));
     match expiry.resolve(cx, args[0])? {
         Some(expires_at) => expire_key(cx, slot, args[1], expires_at),
-        None if expiry == Expiry::Word => _ = persist_key(cx, slot, args[1]),
+        None if expiry == Expiry::Timeless => _ = persist_key(cx, slot, args[1]),
         None => {}
     }
     Ok(())
