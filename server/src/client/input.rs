@@ -123,8 +123,7 @@ impl Server {
             self.clients[id].input = input;
         }
         let client = &self.clients[id];
-        let queued = client.session.transaction.as_ref().map_or(0, |transaction| transaction.size_bytes);
-        if client.input.len() + queued > self.config.client_query_buffer_limit {
+        if client.input.len() + client.transaction_bytes() > self.config.client_query_buffer_limit {
             warning!(
                 "Closing client {} from {}: its requests pass client-query-buffer-limit",
                 client.serial,

@@ -66,7 +66,7 @@ impl Server {
         if let Some(limit) = self.memory.guard.limit_bytes {
             connection.limit_kernel_buffers(limit);
         }
-        let id = self.clients.add(None, self.clock.now);
+        let id = self.clients.add(self.clock.now);
         let registered = connection.register(self.poll.registry(), Token(id.0));
         self.clients[id].connection = Some(connection);
         self.reset_session(id);

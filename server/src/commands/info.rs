@@ -6,7 +6,7 @@ use pcache_commands::table::{Categories, Flags, Group};
 use pcache_commands::{Args, Result};
 use pcache_protocol::Reply;
 
-use crate::client::{Client, ClientId, State};
+use crate::client::{Client, ClientId};
 use crate::dispatch::{Row, row};
 use crate::pubsub::Kind;
 use crate::replication::Link;
@@ -110,18 +110,12 @@ fn clients(server: &mut Server, fields: &mut Fields) {
     fields.add("connected_clients", count(|client| client.link != Link::ToReplica));
     fields.add("cluster_connections", 0);
     fields.add("maxclients", server.config.maxclients);
-    fields.add(
-        "client_recent_max_input_buffer",
-        all().map(|client| client.input().capacity()).max().unwrap_or(0),
-    );
+    fields.add("client_recent_max_input_buffer", all().map(Client::input_capacity).max().unwrap_or(0));
     fields.add(
         "client_recent_max_output_buffer",
         all().map(|client| client.output.unsent_bytes()).max().unwrap_or(0),
     );
-    fields.add(
-        "blocked_clients",
-        count(|client| matches!(client.state, State::Blocked(_) | State::Deferred | State::Postponed)),
-    );
+    fields.add("blocked_clients", count(Client::is_waiting));
     fields.add("tracking_clients", server.tracking.client_count());
     fields.add("pubsub_clients", count(|client| !client.subscriptions.is_empty()));
     fields.add("clients_in_timeout_table", server.blocking.timed_count());

@@ -30,7 +30,7 @@ pub struct Replayer {
 impl Replayer {
     pub fn new(server: &mut Server) -> Self {
         Self {
-            client: server.clients.add(None, server.clock.now),
+            client: server.clients.add(server.clock.now),
             reply: Reply::default(),
             last: None,
             failures: 0,
