@@ -11,6 +11,7 @@ mod flags;
 mod functions;
 mod libraries;
 mod lua;
+mod register;
 mod sandbox;
 mod script;
 mod state;
