@@ -9,9 +9,8 @@ use pcache_protocol::Reply;
 
 use crate::client::{ClientId, State};
 use crate::dispatch::Command;
+use crate::key_events::DbKey;
 use crate::server::Server;
-
-type DbKey = (usize, Vec<u8>);
 
 pub struct Blocked {
     command: &'static Command,

@@ -20,6 +20,7 @@ impl Server {
                 expired += sweep.expired.len();
                 for slot in sweep.expired {
                     self.context(db).expire(slot);
+                    // Each deletion stands alone in the log, rather than all in one transaction.
                     self.store.effects.log.end_unit();
                 }
                 self.settle(None);
@@ -31,7 +32,6 @@ impl Server {
             while let Some(key) = self.store.keyspace.dbs[db].key_with_expired_part(self.clock.now_ms) {
                 let key = key.to_vec();
                 self.context(db).expire_parts(&key);
-                self.store.effects.log.end_unit();
                 self.settle(None);
                 if Instant::now() >= deadline {
                     return true;

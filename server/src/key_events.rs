@@ -7,6 +7,9 @@ use crate::client::ClientId;
 use crate::pubsub::Kind;
 use crate::server::Server;
 
+/// A database's number and a key in it.
+pub type DbKey = (usize, Vec<u8>);
+
 impl Server {
     /// Call when someone may have started or stopped caring, so that events cost nothing while nobody does.
     pub fn update_observed(&mut self) {

@@ -74,7 +74,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
 
     /// `message` becomes `pmessage`, and so on.
     fn word(self, plain: &str) -> String {

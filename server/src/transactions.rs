@@ -7,6 +7,7 @@ use pcache_protocol::Reply;
 
 use crate::client::ClientId;
 use crate::dispatch::{Caller, Command, Row, row};
+use crate::key_events::DbKey;
 use crate::server::Server;
 
 pub fn commands() -> Vec<Row> {
@@ -43,8 +44,6 @@ impl Transaction {
         })
     }
 }
-
-type DbKey = (usize, Vec<u8>);
 
 /// One client's watches.
 #[derive(Default)]

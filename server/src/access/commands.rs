@@ -7,28 +7,26 @@ use pcache_commands::{Args, Error, Result};
 use pcache_protocol::Reply;
 
 use crate::client::ClientId;
-use crate::dispatch::{Handler, Row, row};
+use crate::dispatch::{Handler, Row, admin_row, row};
 use crate::server::Server;
 
 pub fn commands() -> Vec<Row> {
     let flags = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
     let open = |usage, arity, handler: Handler| row(Group::SERVER, usage, arity, flags, handler);
-    let admin =
-        |usage, arity, handler: Handler| row(Group::SERVER, usage, arity, flags | Flags::ADMIN, handler);
     vec![
         open("acl|whoami", 2, whoami).summary("Names this connection's user"),
         open("acl|cat [category]", -2, cat).summary("Lists the categories, or the commands in one"),
         open("acl|genpass [bits]", -2, genpass).summary("Makes a random password"),
-        admin("acl|setuser user [rule ...]", -3, setuser).summary("Creates or changes a user"),
-        admin("acl|deluser user ...", -3, deluser).summary("Removes users and closes their connections"),
-        admin("acl|getuser user", 3, getuser).summary("Describes a user"),
-        admin("acl|users", 2, users).summary("Names the users"),
-        admin("acl|list", 2, list).summary("Lists the users with their rules"),
-        admin("acl|dryrun user command [argument ...]", -4, dryrun)
+        admin_row("acl|setuser user [rule ...]", -3, setuser).summary("Creates or changes a user"),
+        admin_row("acl|deluser user ...", -3, deluser).summary("Removes users and closes their connections"),
+        admin_row("acl|getuser user", 3, getuser).summary("Describes a user"),
+        admin_row("acl|users", 2, users).summary("Names the users"),
+        admin_row("acl|list", 2, list).summary("Lists the users with their rules"),
+        admin_row("acl|dryrun user command [argument ...]", -4, dryrun)
             .summary("Says whether a user may run a command"),
-        admin("acl|log [count | RESET]", -2, log).summary("Lists or forgets the latest refusals"),
-        admin("acl|load", 2, load).summary("Replaces the users with those in aclfile"),
-        admin("acl|save", 2, save).summary("Writes the users to aclfile"),
+        admin_row("acl|log [count | RESET]", -2, log).summary("Lists or forgets the latest refusals"),
+        admin_row("acl|load", 2, load).summary("Replaces the users with those in aclfile"),
+        admin_row("acl|save", 2, save).summary("Writes the users to aclfile"),
     ]
 }
 

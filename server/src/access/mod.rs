@@ -183,7 +183,7 @@ impl Server {
                 names.iter().all(|name| account.user().allows_channel(name, kind == Kind::Pattern))
             };
             self.access.users.contains(account)
-                && [Kind::Channel, Kind::Pattern, Kind::Shard].into_iter().all(may_listen)
+                && Kind::ALL.into_iter().all(may_listen)
                 && self
                     .blocked_request(id)
                     .is_none_or(|(command, args)| self.acl_verdict(id, command, &args).is_ok())
@@ -191,7 +191,7 @@ impl Server {
         let disallowed: Vec<_> =
             self.clients.iter().map(|(id, _)| id).filter(|&id| !is_allowed(id)).collect();
         for id in disallowed {
-            if id == cause { self.close_after_reply(id) } else { self.close(id) }
+            self.close_because_of(id, cause);
         }
     }
 }

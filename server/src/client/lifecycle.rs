@@ -50,7 +50,7 @@ impl Server {
         let refused =
             self.clients.iter().filter(|(_, client)| client.connection.as_ref().is_some_and(is_refused));
         for id in refused.map(|(id, _)| id).collect::<Vec<_>>() {
-            if id == cause { self.close_after_reply(id) } else { self.close(id) }
+            self.close_because_of(id, cause);
         }
     }
 
@@ -91,6 +91,11 @@ impl Server {
         if !matches!(self.clients[id].state, State::Closed) {
             self.leave(id, State::Leaving);
         }
+    }
+
+    /// Closes a client for a command of `cause`, who still gets the reply if it is the one closed.
+    pub fn close_because_of(&mut self, id: ClientId, cause: ClientId) {
+        if id == cause { self.close_after_reply(id) } else { self.close(id) }
     }
 
     /// Drops a client with whatever it has yet to receive.

@@ -191,7 +191,7 @@ fn kill(server: &mut Server, id: ClientId, args: Args, reply: &mut Reply) -> Res
         _ => reply.integer(victims.len()),
     }
     for victim in victims {
-        if victim == id { server.close_after_reply(id) } else { server.close(victim) }
+        server.close_because_of(victim, id);
     }
     Ok(())
 }

@@ -1,24 +1,22 @@
 //! CONFIG. Most settings are read where they are used; the rest are put into effect here.
 
-use pcache_commands::table::{Flags, Group};
 use pcache_commands::{Args, Error, Result};
 use pcache_config::{Config, SetError};
 use pcache_protocol::Reply;
 
 use crate::client::ClientId;
 use crate::diagnosis::Stats;
-use crate::dispatch::{Handler, Row, row};
+use crate::dispatch::{Row, admin_row};
 use crate::net::Certificates;
 use crate::server::Server;
 
 pub fn commands() -> Vec<Row> {
-    let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
-    let config = |usage, arity, handler: Handler| row(Group::SERVER, usage, arity, flags, handler);
     vec![
-        config("config|get pattern ...", -3, get).summary("Reads settings"),
-        config("config|set name value ...", -4, set).summary("Changes settings, all or none"),
-        config("config|rewrite", 2, rewrite).summary("Writes the settings to the file that they came from"),
-        config("config|resetstat", 2, resetstat).summary("Zeroes the counters of INFO"),
+        admin_row("config|get pattern ...", -3, get).summary("Reads settings"),
+        admin_row("config|set name value ...", -4, set).summary("Changes settings, all or none"),
+        admin_row("config|rewrite", 2, rewrite)
+            .summary("Writes the settings to the file that they came from"),
+        admin_row("config|resetstat", 2, resetstat).summary("Zeroes the counters of INFO"),
     ]
 }
 

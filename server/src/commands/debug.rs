@@ -3,29 +3,24 @@
 use std::time::Duration;
 
 use pcache_commands::args::{at_least, float, integer};
-use pcache_commands::table::{Flags, Group};
 use pcache_commands::{Args, Error, Result, encoding_name};
 use pcache_keyspace::{Kind, Meta};
 use pcache_protocol::Reply;
 use pcache_protocol::number::format_int;
 
 use crate::client::ClientId;
-use crate::dispatch::{Handler, Row, row};
+use crate::dispatch::{Row, admin_row};
 use crate::server::Server;
-
-pub fn debug_row(usage: &'static str, arity: i32, handler: Handler) -> Row {
-    row(Group::SERVER, usage, arity, Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE, handler)
-}
 
 pub fn commands() -> Vec<Row> {
     vec![
-        debug_row("debug|populate count [prefix] [size]", -3, populate)
+        admin_row("debug|populate count [prefix] [size]", -3, populate)
             .summary("Creates numbered string keys, without logging them"),
-        debug_row("debug|object key", 3, object).summary("Says how a key is stored"),
-        debug_row("debug|digest", 2, digest).summary("Hashes all the data, as Redis and Valkey do"),
-        debug_row("debug|digest-value [key ...]", -2, digest_values).summary("Hashes each key's value"),
-        debug_row("debug|sleep seconds", 3, sleep).summary("Stops the server for a time"),
-        debug_row("debug|set-active-expire 0|1", 3, set_active_expire)
+        admin_row("debug|object key", 3, object).summary("Says how a key is stored"),
+        admin_row("debug|digest", 2, digest).summary("Hashes all the data, as Redis and Valkey do"),
+        admin_row("debug|digest-value [key ...]", -2, digest_values).summary("Hashes each key's value"),
+        admin_row("debug|sleep seconds", 3, sleep).summary("Stops the server for a time"),
+        admin_row("debug|set-active-expire 0|1", 3, set_active_expire)
             .summary("Turns the search for expired keys off or on"),
     ]
 }

@@ -14,7 +14,6 @@ mod reference;
 
 use crate::dispatch::Row;
 
-pub use debug::debug_row;
 pub use info::Fields;
 
 pub fn all() -> Vec<Row> {

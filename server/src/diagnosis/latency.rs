@@ -4,26 +4,23 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Write;
 use std::time::Duration;
 
-use pcache_commands::table::{Flags, Group};
 use pcache_commands::{Args, Error, Result};
 use pcache_protocol::Reply;
 
 use crate::client::ClientId;
-use crate::dispatch::{Handler, Row, row};
+use crate::dispatch::{Row, admin_row};
 use crate::server::Server;
 
 const KEPT_SAMPLES: usize = 160;
 
 pub fn commands() -> Vec<Row> {
-    let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
-    let latency = |usage, arity, handler: Handler| row(Group::SERVER, usage, arity, flags, handler);
     vec![
-        latency("latency|latest", 2, latest).summary("Gives the latest and longest pause of each kind"),
-        latency("latency|history event", 3, history).summary("Lists the pauses of one kind"),
-        latency("latency|graph event", 3, graph).summary("Draws the pauses of one kind"),
-        latency("latency|doctor", 2, doctor).summary("Sums up the pauses"),
-        latency("latency|reset [event ...]", -2, reset).summary("Forgets pauses"),
-        latency("latency|histogram [command ...]", -2, histogram)
+        admin_row("latency|latest", 2, latest).summary("Gives the latest and longest pause of each kind"),
+        admin_row("latency|history event", 3, history).summary("Lists the pauses of one kind"),
+        admin_row("latency|graph event", 3, graph).summary("Draws the pauses of one kind"),
+        admin_row("latency|doctor", 2, doctor).summary("Sums up the pauses"),
+        admin_row("latency|reset [event ...]", -2, reset).summary("Forgets pauses"),
+        admin_row("latency|histogram [command ...]", -2, histogram)
             .summary("Gives the spread of commands' running times"),
     ]
 }

@@ -1,19 +1,14 @@
 //! MONITOR.
 
-use pcache_commands::table::{Flags, Group};
 use pcache_commands::{Args, Error, Result};
 use pcache_protocol::{Reply, quote};
 
 use crate::client::ClientId;
-use crate::dispatch::{Command, Row, row};
+use crate::dispatch::{Command, Row, admin_row};
 use crate::server::Server;
 
 pub fn commands() -> Vec<Row> {
-    let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
-    vec![
-        row(Group::SERVER, "monitor", 1, flags, monitor)
-            .summary("Streams every command that the server runs"),
-    ]
+    vec![admin_row("monitor", 1, monitor).summary("Streams every command that the server runs")]
 }
 
 fn monitor(server: &mut Server, id: ClientId, _: Args, reply: &mut Reply) -> Result {

@@ -13,7 +13,7 @@ use crate::client::{ClientId, Replies, State};
 use crate::server::Server;
 
 pub use admission::{OUT_OF_MEMORY, Pause, Verdict};
-pub use registry::{Command, Handler, Registry, Row, Run, row};
+pub use registry::{Command, Handler, Registry, Row, Run, admin_row, row};
 
 const REPLY_TOO_LARGE: Error =
     Error::new("OOM the reply does not fit under the memory limit. Read it in parts, or raise the limit");

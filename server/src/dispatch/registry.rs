@@ -19,6 +19,11 @@ pub fn row(group: Group, usage: &'static str, arity: i32, flags: Flags, handler:
     group.command(usage, arity, flags, handler)
 }
 
+/// The row of a command for whoever runs the server: allowed in any state, but not from a script.
+pub fn admin_row(usage: &'static str, arity: i32, handler: Handler) -> Row {
+    row(Group::SERVER, usage, arity, Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE, handler)
+}
+
 #[derive(Clone, Copy)]
 pub enum Run {
     Data(pcache_commands::Handler),

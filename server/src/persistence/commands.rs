@@ -9,8 +9,7 @@ use pcache_protocol::Reply;
 use super::jobs::Kind;
 use super::{files, sync, wait};
 use crate::client::ClientId;
-use crate::commands::debug_row;
-use crate::dispatch::{Row, row};
+use crate::dispatch::{Row, admin_row, row};
 use crate::server::Server;
 
 const ALREADY_SAVING: Error = Error::new("ERR Background save already in progress");
@@ -47,8 +46,8 @@ pub fn commands() -> Vec<Row> {
         row(group, "pcache.files|close", 2, alone, files::close).summary("Lets go of the pinned files"),
         row(group, "sync", 1, saves | alone, sync::command)
             .summary("Streams a fresh snapshot without using the disk"),
-        debug_row("debug|reload [NOSAVE]", -2, reload).summary("Takes a snapshot and loads it again"),
-        debug_row("debug|loadaof", 2, load_aof).summary("Replaces the data with what the AOF holds"),
+        admin_row("debug|reload [NOSAVE]", -2, reload).summary("Takes a snapshot and loads it again"),
+        admin_row("debug|loadaof", 2, load_aof).summary("Replaces the data with what the AOF holds"),
     ]
 }
 
