@@ -2,6 +2,13 @@
 //!
 //! One thread owns the data and runs every command. Disk waits and the freeing of large values happen on other
 //! threads, and snapshots in a forked child.
+//!
+//! All state is in `server`, and `event_loop` drives it. The other modules, by their job:
+//! - a request's path: `net`, `client`, `dispatch`, then a handler in `commands` or `pcache_commands`;
+//! - who hears of a change: `key_events` tells `blocking`, `transactions`, `tracking` and `pubsub`;
+//! - keeping the data: `persistence`, `replication`, `memory` and `expiry`;
+//! - features with state and commands of their own: `access`, `scripting` and `diagnosis`;
+//! - the machine: `process`, `clock` and `log`.
 
 #[macro_use]
 mod log;
@@ -17,7 +24,6 @@ mod event_loop;
 mod expiry;
 mod key_events;
 mod memory;
-mod metrics;
 mod net;
 mod persistence;
 mod process;

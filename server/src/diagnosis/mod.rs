@@ -1,6 +1,7 @@
-//! What the server tells about its own work: counters, the slow log, latency and MONITOR.
+//! What the server tells about its own work: counters, metrics, the slow log, latency and MONITOR.
 
 mod latency;
+mod metrics;
 mod monitor;
 mod slowlog;
 mod stats;
@@ -16,6 +17,7 @@ use crate::dispatch::{Command, Row};
 use crate::server::Server;
 
 pub use latency::Latency;
+pub use metrics::Scrapes;
 pub use slowlog::Slowlog;
 pub use stats::Stats;
 
