@@ -23,9 +23,7 @@ test: lint test-fast test-clients test-cgroup-v2 test-e2e ## Run lint and all te
 lint: setup ## Check formatting, clippy and shell scripts
 	cargo fmt --all --check
 	shellcheck --external-sources $(SCRIPTS)
-	cargo clippy $(SCOPE) $(WITH_E2E) --all-targets -- --deny warnings
-	cargo fmt --manifest-path fuzz/Cargo.toml --check
-	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET_DIR) --no-default-features -- --deny warnings
+	cargo clippy $(SCOPE) $(WITH_E2E) --features pcache-fuzzing/targets --all-targets -- --deny warnings
 
 test-fast: programs ## Run the unit and integration tests, which need no cluster
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} cargo test $(SCOPE) --no-fail-fast

@@ -1,4 +1,4 @@
-//! Feeds any bytes to the parsers. The targets in `fuzz/` and this crate's seeded tests both call it.
+//! Feeds any bytes to the parsers. The libFuzzer programs in `targets/` and the seeded tests both call it.
 //!
 //! Each function panics if its parser does, if the parser allocates more than the input can account for,
 //! or if what was parsed breaks a promise. It returns whether the input was accepted.

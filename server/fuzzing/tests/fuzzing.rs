@@ -18,7 +18,7 @@ const TEXT_CLAIMS: &[&[u8]] = &[b"67108864", b"2147483647", b"922337203685477580
 const DAMAGED_COPIES: u64 = 500;
 
 fn exercise(name: &str, parse: fn(&[u8]) -> bool, claims: &[&[u8]]) {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../fuzz/seeds").join(name);
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("seeds").join(name);
     let paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!paths.is_empty());
     let survive = |input: Vec<u8>| {

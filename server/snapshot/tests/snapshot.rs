@@ -244,7 +244,7 @@ fn an_empty_collection_is_left_out_of_a_load_and_refused_in_a_payload() {
 
 #[test]
 fn newer_streams_keep_released_entries_and_warn_about_producers() {
-    let (keyspace, report) = loaded(include_bytes!("../../../fuzz/seeds/rdb/new-encodings.rdb")).unwrap();
+    let (keyspace, report) = loaded(include_bytes!("../../fuzzing/seeds/rdb/new-encodings.rdb")).unwrap();
     let stream = keyspace.dbs[0].get(b"s").unwrap().view::<Box<pcache_keyspace::stream::Stream>>().unwrap();
     let pending = stream.groups[&b"g"[..]].pending().values().map(|entry| (entry.owner(), entry.deliveries));
     assert_eq!(Vec::from_iter(pending), [(&b""[..], 2)]);
