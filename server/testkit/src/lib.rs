@@ -4,6 +4,7 @@ mod authority;
 mod cgroup;
 mod client;
 pub mod overwrite;
+mod ports;
 mod relay;
 mod samples;
 mod server;
@@ -15,10 +16,11 @@ pub use authority::{Authority, Issued};
 pub use cgroup::Cgroup;
 pub use client::Client;
 pub use pcache_protocol::Frame;
+pub use ports::free_port;
 pub use relay::{Fault, Relay};
 pub use rustix::process::Signal;
 pub use samples::samples;
-pub use server::{Server, free_port};
+pub use server::Server;
 pub use stores::{Azure, S3};
 
 /// Long enough for a busy or emulated machine. Only a failing test waits this long.

@@ -1,26 +1,13 @@
 //! A server process with a directory and a port of its own. It is killed when dropped.
 
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering};
 
 use pcache_protocol::Frame;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::{Client, wait_until};
-
-/// A loopback port that nothing listens on. It is below the kernel's ephemeral range, so that no outgoing
-/// connection takes it while its server restarts, and this process never hands it out twice.
-pub fn free_port() -> u16 {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
-    let start = std::process::id().wrapping_mul(7919);
-    let candidates = std::iter::repeat_with(|| {
-        10_000 + (start.wrapping_add(NEXT.fetch_add(1, Ordering::Relaxed)) % 22_000) as u16
-    });
-    candidates.take(22_000).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).expect("a free port")
-}
+use crate::{Client, free_port, wait_until};
 
 pub struct Server {
     /// The program, after anything that wraps it, and before a config file if there is one.
