@@ -17,8 +17,9 @@ use super::tls::Session;
 use super::{Certificates, Connection};
 use crate::event_loop::LISTENERS;
 
-/// A server that is killed just after a fork leaves its port to the child for a moment.
-const PORT_PATIENCE: Duration = Duration::from_secs(1);
+/// A server that is killed just after a fork leaves its port to the child until that next runs, which
+/// on a busy machine can take seconds.
+const PORT_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Listeners {
     /// Each with whether it is for TLS.
@@ -31,12 +32,15 @@ pub struct Listeners {
 impl Listeners {
     pub fn open(config: &Config, registry: &Registry) -> anyhow::Result<Self> {
         let mut listeners = Self { tcp: Vec::new(), certificates: Certificates::load(config)?, unix: None };
-        let deadline = Instant::now() + PORT_PATIENCE;
+        let (deadline, mut has_waited) = (Instant::now() + PORT_PATIENCE, false);
         while let Err(error) = listeners.reopen_tcp(config, registry) {
             let is_taken =
                 error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::AddrInUse);
             if !is_taken || Instant::now() >= deadline {
                 return Err(error);
+            }
+            if !std::mem::replace(&mut has_waited, true) {
+                notice!("Waiting for the port to become free: {error}");
             }
             std::thread::sleep(Duration::from_millis(10));
         }

@@ -145,7 +145,7 @@ fn a_start_outwaits_the_child_of_a_killed_server() {
     let mut server = Server::new(PROGRAM, &[]);
     let port = std::net::TcpListener::bind(("127.0.0.1", server.port)).unwrap();
     server.spawn();
-    wait_for_log(&server, "is starting");
+    wait_for_log(&server, "Waiting for the port");
     drop(port);
     wait_for_log(&server, "Ready to accept");
 }
