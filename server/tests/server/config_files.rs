@@ -14,10 +14,7 @@ fn with_file(contents: impl AsRef<[u8]>, args: &[&str]) -> Server {
 
 #[test]
 fn debians_stock_file_starts_the_server_in_any_encoding() {
-    let stock = match std::fs::read_to_string("/etc/redis/redis.conf") {
-        Ok(text) => text,
-        Err(error) => return eprintln!("skipped: /etc/redis/redis.conf cannot be read: {error}"),
-    };
+    let stock = std::fs::read_to_string("/etc/redis/redis.conf").expect("this test needs root and Redis");
     let windows = format!("\u{feff}{}", stock.replace('\n', "\r\n"));
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for contents in [stock.into_bytes(), windows.into_bytes(), utf16] {

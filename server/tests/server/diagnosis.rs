@@ -48,7 +48,8 @@ fn the_slow_log_and_monitor_show_commands_but_no_secrets() {
 fn latency_records_pauses_over_the_threshold() {
     on_both(&["--latency-monitor-threshold", "20"], |server| {
         let mut client = server.client();
-        client.check("debug sleep 0.03 => +OK");
+        // Recording stops, since on a busy machine any later command could pass the threshold too.
+        client.check("debug sleep 0.03 => +OK\n config set latency-monitor-threshold 0 => +OK");
         assert!(client.run("latency latest").contains(r#"["command", :"#));
         client.check(
             r#"

@@ -75,11 +75,15 @@ fn a_subscriber_that_does_not_read_is_closed() {
 
 #[test]
 fn an_idle_client_times_out_but_a_waiting_one_does_not() {
-    let server = start(&["--timeout", "1"]);
-    let mut waiter = server.client();
+    let server = start(&[]);
+    let (mut waiter, mut subscriber) = (server.client(), server.client());
     waiter.send("blpop q 0");
+    // A subscriber never times out, however slowly this test runs.
+    subscriber.check("hello 3 => {…\n subscribe c => >[\"subscribe\"…");
+    subscriber.wait_for_info("blocked_clients:1");
+    subscriber.check("config set timeout 1 => +OK");
     assert!(server.client().is_closed());
-    server.client().check("rpush q a => :1");
+    subscriber.check("rpush q a => :1");
     waiter.check(r#"=> ["q", "a"]"#);
 }
 

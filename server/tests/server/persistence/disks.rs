@@ -4,7 +4,7 @@
 use std::ffi::OsStr;
 use std::io::Write;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use pcache_testkit::{Frame, wait_until};
@@ -61,6 +61,26 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
+    }
+}
+
+/// A frozen file system. Another process thaws it when its input closes, so that happens even if this one dies.
+struct Frozen(Child);
+
+impl Frozen {
+    fn new(at: &Path) -> Self {
+        let mut thaw = Command::new("sh");
+        thaw.args(["-c", r#"read -r _; fsfreeze --unfreeze "$0""#]).arg(at).stdin(Stdio::piped());
+        let frozen = Self(thaw.spawn().unwrap());
+        run("fsfreeze --freeze", &[&at]);
+        frozen
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        // Waiting closes its input.
+        let _ = self.0.wait();
     }
 }
 
@@ -192,36 +212,26 @@ fn a_frozen_disk_holds_writers_and_nobody_else() {
         let _disk = Mount::ext4(&ext4_image(below.path()), &server.dir());
         let mut client = restart(&mut server, &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0"]);
         client.check("INCR n => :1\n PFADD visitors a => :1");
-        let (mut writer, frozen_at) = (server.client(), Instant::now());
-        // Another process thaws it, so that it is thawed even if this one dies.
-        let mut thaw = Command::new("sh");
-        let mut thaw =
-            thaw.args(["-c", r#"sleep 11; fsfreeze --unfreeze "$0""#]).arg(server.dir()).spawn().unwrap();
-        run("fsfreeze --freeze", &[&server.dir()]);
+        let (mut writer, frozen, frozen_at) = (server.client(), Frozen::new(&server.dir()), Instant::now());
         client.check("BGSAVE => +Background saving started");
-        let writer = std::thread::spawn(move || {
-            let replies = writer.pipeline(vec![["SET", "big", &"x".repeat(1 << 20)]; WRITES]);
-            (replies, frozen_at.elapsed())
-        });
+        let writer =
+            std::thread::spawn(move || writer.pipeline(vec![["SET", "big", &"x".repeat(1 << 20)]; WRITES]));
 
-        let mut last_info = client.info();
-        while frozen_at.elapsed() < Duration::from_secs(10) {
-            server.client().check(
-                r#"PING => +PONG
-                                     GET n => "1""#,
-            );
+        // A request that waited for the disk would get no reply, since only this test thaws it.
+        wait_until("the log has been backed up for a while", || {
+            server.client().check("PING => +PONG\n GET n => \"1\"");
             client.check("PUBLISH news 1 => :0\n PFCOUNT visitors => :1");
-            last_info = client.info();
             std::thread::sleep(Duration::from_millis(100));
-        }
-        let number = |field: &str| last_info[field].parse::<u64>().unwrap();
-        // Had any of these requests waited for the disk, the last INFO would show it thawed.
-        assert!((32 << 20..35 << 20).contains(&number("aof_buffer_length")), "{last_info:?}");
-        assert!(number("used_memory") < 64 << 20 && number("aof_delayed_fsync") >= 1, "{last_info:?}");
+            frozen_at.elapsed() >= Duration::from_secs(10)
+                && client.info_number("aof_buffer_length") >= 32 << 20
+                && client.info_number("aof_delayed_fsync") >= 1
+        });
+        assert!(client.info_number("aof_buffer_length") < 35 << 20);
+        assert!(client.info_number("used_memory") < 64 << 20);
+        assert!(!writer.is_finished());
 
-        assert!(thaw.wait().unwrap().success());
-        let (replies, took) = writer.join().unwrap();
-        assert!(took >= Duration::from_secs(11) && replies == vec![Frame::Status(b"OK".into()); WRITES]);
+        drop(frozen);
+        assert!(writer.join().unwrap() == vec![Frame::Status(b"OK".into()); WRITES]);
         restart(&mut server, AOF_ON).check("STRLEN big => :1048576");
     });
 }

@@ -128,9 +128,14 @@ fn a_late_command_still_finds_the_key_that_was_alive_on_the_primary() {
     let relay = relay_to(&primary);
     let replica = replica_of(relay.address.port(), &[]);
     let (mut writer, mut reader) = (primary.client(), replica.client());
-    writer.check("SET key 1 PX 2000 => +OK\n WAIT 1 0 => :1");
-    relay.set(Fault::Stall);
-    writer.check("PERSIST key => :1");
+    // PERSIST must reach the primary in time. A machine too slow for that sets the scene again, with more time.
+    let is_persisted_unseen = [1_000, 8_000, 40_000].into_iter().any(|lifetime_ms| {
+        relay.set(Fault::None);
+        writer.check(&format!("SET key 1 PX {lifetime_ms} => +OK\n WAIT 1 0 => :1"));
+        relay.set(Fault::Stall);
+        writer.run("PERSIST key") == ":1"
+    });
+    assert!(is_persisted_unseen);
     wait_until("the key is hidden", || reader.run("GET key") == "nil");
     relay.set(Fault::None);
     assert_converge(&primary, &replica);

@@ -31,9 +31,11 @@ fn either_side_resumes_after_a_clean_restart() {
         primary.stop();
         primary.start();
         write_all_types(&mut primary.client(), 2);
+        // First, or it could expire between the two digests.
+        wait_until("the key has gone", || field(&primary, "db5").starts_with("keys=2,"));
         assert_converge(&primary, &replica);
         assert_eq!(syncs(&primary), [0, 1], "{args:?}");
-        wait_until("the key has gone", || field(&replica, "db5").starts_with("keys=2,"));
+        assert!(field(&replica, "db5").starts_with("keys=2,"));
     }
 }
 
