@@ -116,7 +116,7 @@ impl Copier<'_> {
     fn saved_snapshot(&self, mut connection: Connection) -> Result<(StoredFile, u64)> {
         self.progress.begin("saving a snapshot", None);
         self.require_responsive_disk()?;
-        save(&mut connection)?;
+        connection.save()?;
         let mut pinned = Pinned::open(connection, "RDB")?;
         let file = pinned.files.first().cloned();
         let file = file.ok_or_else(|| Reason::ServerFailed.because("the server offers no snapshot"))?;
@@ -199,26 +199,4 @@ impl Copier<'_> {
         self.progress.begin(&format!("checking {}", file.name), Some(file.size_bytes));
         self.repository.read_file(&self.folder, file, self.progress, parse)
     }
-}
-
-/// Returns once the server's snapshot is one that began after this call did.
-fn save(connection: &mut Connection) -> Result<()> {
-    const ATTEMPTS: usize = 20;
-    let is_idle =
-        |info: &Info| info.is("rdb_bgsave_in_progress", "0") && info.is("aof_rewrite_in_progress", "0");
-    let mut refusal = String::new();
-    for _ in 0..ATTEMPTS {
-        connection.wait_until(is_idle)?;
-        // Another child may start between the two commands, which is worth another attempt.
-        if let Err(text) = connection.ask(&["BGSAVE"])? {
-            refusal = text;
-            continue;
-        }
-        let info = connection.wait_until(|info| info.is("rdb_bgsave_in_progress", "0"))?;
-        if info.is("rdb_last_bgsave_status", "ok") {
-            return Ok(());
-        }
-        return Err(Reason::ServerFailed.because("BGSAVE failed (the server's log has the cause)"));
-    }
-    Err(Reason::ServerFailed.because(format!("BGSAVE was refused: {refusal}")))
 }

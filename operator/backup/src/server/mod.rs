@@ -2,6 +2,7 @@
 
 mod pinned;
 mod relay;
+mod save;
 mod socket;
 mod standing;
 mod stream;

@@ -71,6 +71,23 @@ fn backups_during_writes_and_rewrites_hold_every_earlier_write_and_whole_transac
 }
 
 #[test]
+fn an_old_snapshot_does_not_pass_for_a_save_that_was_cancelled() {
+    let (store, server) = (Store::folder(), filled_server(WITH_AOF, 100));
+    let (port, mut client) = (server.port, server.client());
+    client.check("SAVE => +OK\n CONFIG SET rdb-key-save-delay 10000000 => +OK");
+
+    let backup = std::thread::scope(|scope| {
+        let backup = scope.spawn(|| store.back_up(port, &["--rdb-only"]));
+        client.wait_for_info("rdb_bgsave_in_progress:1");
+        // Without save points, a flush cancels the save and writes no snapshot of its own.
+        client.check("CONFIG SET rdb-key-save-delay 0 => +OK\n FLUSHALL => +OK");
+        backup.join().unwrap().unwrap()
+    });
+
+    assert_eq!((&backup["keys"], &backup["warnings"]), (&json!(0), &json!([])));
+}
+
+#[test]
 fn a_server_whose_disk_has_failed_is_backed_up_with_a_warning() {
     let (store, server) = (Store::folder(), filled_server(RDB_ONLY, 100));
     fs::remove_dir_all(server.dir()).unwrap();
