@@ -24,6 +24,10 @@ pub fn has_finalizer(object: &impl ResourceExt) -> bool {
     object.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
 }
 
+pub fn is_owned_by(object: &impl ResourceExt, owner: &impl ResourceExt) -> bool {
+    object.owner_references().iter().any(|reference| Some(&reference.uid) == owner.meta().uid.as_ref())
+}
+
 pub struct Cluster {
     pub context: Arc<Context>,
     scope: Scope,

@@ -352,6 +352,37 @@ mod restoring {
     }
 
     #[test]
+    fn a_restore_that_arrives_with_a_new_cache_neither_blocks_nor_undoes_its_bootstrap() {
+        let left_in_git = CacheRestore { status: None, ..restore_at("Staging") };
+        let mut cache = cache(json!({}));
+        cache.spec.bootstrap =
+            Some(pcache_api::Bootstrap { follow: None, restore: left_in_git.spec.source.clone() });
+        let new_cache = upkeep::Observed { replicas: Some(0), ..Default::default() };
+        let Some(Step::CreateRestore(bootstrap)) =
+            upkeep::plan(&cache, &new_cache, IMAGE, after(0)).steps.pop()
+        else {
+            panic!("no bootstrap is made");
+        };
+        let outcome = |restore: &CacheRestore, observed| {
+            let observed = restore::Observed { cache: Some(cache.clone()), ..observed };
+            let state = restore::plan(restore, &observed, IMAGE, after(0)).state;
+            (state.phase, state.reason)
+        };
+
+        let refused = (Phase::Failed, "BootstrapPending".to_owned());
+        assert_eq!(outcome(&left_in_git, stopped()), refused);
+        let behind_it = restore::Observed { running: Some(bootstrap.name_any()), ..stopped() };
+        assert_eq!(outcome(&left_in_git, behind_it), refused);
+        assert_eq!(outcome(&bootstrap, stopped()).0, Phase::Running);
+        // A cache that runs has no use for a bootstrap that was just added to it.
+        let server = object("carts-0", json!({"containers": [], "nodeName": "node-1"}), Value::Null);
+        assert_eq!(
+            outcome(&left_in_git, restore::Observed { servers: vec![server], ..stopped() }).0,
+            Phase::Running
+        );
+    }
+
+    #[test]
     fn a_bootstrap_added_to_a_running_cache_does_nothing() {
         let mut cache = cache(json!({}));
         cache.spec.bootstrap =

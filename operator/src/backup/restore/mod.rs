@@ -20,7 +20,7 @@ use pcache_api::{CacheRestore, CacheRestoreStatus, PersistentCache, Phase, Resto
 use serde_json::json;
 
 use super::POLL;
-use super::cluster::{Cluster, has_finalizer};
+use super::cluster::{Cluster, has_finalizer, is_owned_by};
 use super::job::ObservedJob;
 use crate::Error;
 use crate::cache::access;
@@ -51,7 +51,7 @@ pub async fn reconcile(restore: CacheRestore, cluster: Cluster) -> Result<Action
 async fn jobs(cluster: &Cluster, restore: &CacheRestore) -> Result<BTreeMap<String, ObservedJob>, Error> {
     let mut jobs = BTreeMap::new();
     for job in cluster.labelled::<Job>(&restore.spec.cache_name, plan::COMPONENT).await? {
-        if job.owner_references().iter().any(|owner| Some(&owner.uid) == restore.metadata.uid.as_ref()) {
+        if is_owned_by(&job, restore) {
             jobs.insert(job.name_any(), cluster.with_pods(job).await?);
         }
     }

@@ -13,7 +13,7 @@ use pcache_api::{CacheRestore, Destination, PersistentCache, Phase, RestoreStep,
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::backup::cluster::has_finalizer;
+use crate::backup::cluster::{has_finalizer, is_owned_by};
 use crate::backup::job::{self, ObservedJob, Progress};
 use crate::backup::pod::{ToolPod, folder};
 use crate::backup::state::{State, age};
@@ -138,6 +138,14 @@ impl Planner<'_> {
         // Until the server has a node, the Job might attach the volume to another.
         let has_volume = self.node(self.instance()).is_some() || self.is_stopped();
         let state = match &self.observed.running {
+            _ if self.precedes_bootstrap() => State::new(
+                Phase::Failed,
+                "BootstrapPending",
+                format!(
+                    "{name} is new and gets its data from spec.bootstrap, so this restore may be left over from an \
+                     earlier cluster; if it is wanted, create it again once {name} is Ready"
+                ),
+            ),
             Some(other) => State::new(Phase::Pending, "Queued", format!("CacheRestore {other} is running")),
             None if self.destination().is_none() && !spec.source.before_last_flush => {
                 waiting("NoDestination", format!("give a source.destination, or give {name} a spec.backup"))
@@ -162,6 +170,14 @@ impl Planner<'_> {
             }
         };
         Plan { step: None, state, instance: None, act: None, staged: None }
+    }
+
+    /// As when a cluster is rebuilt from a repository that still holds a finished restore. Run first, it would wait
+    /// for ever for a server that waits for the bootstrap. Run second, it would undo the bootstrap.
+    fn precedes_bootstrap(&self) -> bool {
+        self.cache.awaits_bootstrap()
+            && self.observed.servers.is_empty()
+            && !is_owned_by(self.restore, self.cache)
     }
 
     fn stage(&self) -> Plan {

@@ -12,6 +12,7 @@ use pcache_api::{
     CacheRestoreSpec, PersistentCache, Phase, RestoreSource, RestoreStep, names,
 };
 
+use crate::backup::cluster::is_owned_by;
 use crate::backup::{POLL, RETRY, Schedule, archiver, restore};
 use crate::cache::is_ours;
 use crate::context::Note;
@@ -217,7 +218,7 @@ impl Plan {
             self.wake_within(POLL);
             return starting;
         };
-        if !existing.owner_references().iter().any(|owner| Some(&owner.uid) == cache.meta().uid.as_ref()) {
+        if !is_owned_by(existing, cache) {
             return status(
                 Phase::Failed,
                 &format!("CacheRestore {name} exists and is not this cache's: delete it"),
