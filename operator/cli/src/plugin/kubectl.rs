@@ -7,6 +7,7 @@ use anyhow::{Context, anyhow, ensure};
 use pcache_api::PersistentCache;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 pub const CACHES: &str = "persistentcaches.pcache.dev";
 pub const BACKUPS: &str = "cachebackups.pcache.dev";
@@ -43,8 +44,8 @@ pub struct Kubectl {
 }
 
 #[derive(Deserialize)]
-struct List<T> {
-    items: Vec<T>,
+struct List {
+    items: Vec<Value>,
 }
 
 impl Kubectl {
@@ -92,8 +93,7 @@ impl Kubectl {
     }
 
     pub fn list<T: DeserializeOwned>(&self, kind: &str, flags: &[&str]) -> anyhow::Result<Vec<T>> {
-        let list: List<T> = decode(&self.run(&[&["get", kind, "--output=json"], flags].concat())?)?;
-        Ok(list.items)
+        decode_list(&self.run(&[&["get", kind, "--output=json"], flags].concat())?)
     }
 
     /// Returns the name that the object got.
@@ -119,4 +119,35 @@ pub fn complaint(stderr: &[u8]) -> Option<anyhow::Error> {
 fn decode<T: DeserializeOwned>(json: &str) -> anyhow::Result<T> {
     serde_json::from_str(json)
         .context("cannot understand what kubectl printed; is the plugin older than the operator?")
+}
+
+/// One malformed resource must not hide the rest of a fleet, so it is left out with a warning.
+fn decode_list<T: DeserializeOwned>(json: &str) -> anyhow::Result<Vec<T>> {
+    let decoded = decode::<List>(json)?.items.into_iter().filter_map(|item| {
+        let [namespace, name] =
+            ["namespace", "name"].map(|field| item["metadata"][field].as_str().unwrap_or("?"));
+        let warn = |error: &_| {
+            eprintln!("warning: {namespace}/{name} cannot be understood, and is left out: {error}")
+        };
+        T::deserialize(&item).inspect_err(warn).ok()
+    });
+    Ok(decoded.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_malformed_cache_does_not_hide_the_others() {
+        let cache = |name, mode| json!({"metadata": {"name": name}, "spec": {"replication": {"mode": mode}}});
+        let list = json!({"items": [cache("newer", "Unheard"), cache("carts", "Sync")]});
+        let caches: Vec<PersistentCache> = decode_list(&list.to_string()).unwrap();
+        assert_eq!(
+            Vec::from_iter(caches.iter().map(|cache| cache.metadata.name.as_deref())),
+            [Some("carts")]
+        );
+    }
 }
