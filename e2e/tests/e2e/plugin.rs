@@ -40,10 +40,16 @@ impl<'a> Plugin<'a> {
         command
     }
 
-    fn try_with_input(&self, line: &str, input: &str) -> Result<String, String> {
+    fn with_input(&self, line: &str, input: &str) -> Command {
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(input.as_bytes()).and_then(|()| file.rewind()).unwrap();
-        let output = self.kubectl(&format!("pcache -n NS --as=edit {line}")).stdin(file).output().unwrap();
+        let mut command = self.kubectl(&format!("pcache -n NS --as=edit {line}"));
+        command.stdin(file);
+        command
+    }
+
+    fn try_with_input(&self, line: &str, input: &str) -> Result<String, String> {
+        let output = self.with_input(line, input).output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
     }
@@ -154,6 +160,14 @@ fn replicas_are_shown_spoken_to_and_promoted() {
     assert!(plugin.try_with_input("cli carts", script).unwrap_err().contains("stopped at line 4"));
     assert_eq!(plugin.json("cli carts LRANGE list 0 -1"), json!(["two words", "$(x)"]));
     assert_eq!(plugin.run("cli carts GET large").len(), 3_000_004);
+    let without_reader = |line| {
+        let (_, closed) = std::io::pipe().unwrap();
+        plugin.with_input(line, "GET large\nDEL large\n").stdout(closed).output().unwrap()
+    };
+    assert!(without_reader("cli carts GET large").status.success());
+    let cut_short = without_reader("cli carts");
+    let complaint = String::from_utf8_lossy(&cut_short.stderr);
+    assert!(!cut_short.status.success() && complaint.contains("stopped at line 1"), "{complaint}");
     plugin.refuses(&format!("cli carts --pod={new} SET key value"), "READONLY");
     let mut subscriber = plugin.kubectl("pcache -n NS cli carts -o json SUBSCRIBE news");
     let mut subscriber = subscriber.stdout(Stdio::piped()).spawn().unwrap();

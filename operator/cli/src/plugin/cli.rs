@@ -47,10 +47,8 @@ pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<Ex
     match outcome {
         Ok(true) => Ok(ExitCode::SUCCESS),
         Ok(false) => Ok(ExitCode::FAILURE),
-        // A reader such as `head` has seen enough.
-        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(ErrorKind::BrokenPipe) => {
-            Ok(ExitCode::SUCCESS)
-        }
+        // A reader such as `head` has seen enough. Of a script, though, the later lines have not run.
+        Err(error) if is_broken_pipe(&error) && !args.command.is_empty() => Ok(ExitCode::SUCCESS),
         Err(error) => Err(error.context(name.to_owned())),
     }
 }
@@ -70,7 +68,8 @@ fn converse(session: &mut Session, pod: &str, output: &Output) -> anyhow::Result
             Ok(words) if words.is_empty() => {}
             Ok(words) if is_one_of(&words[0], &["quit", "exit"]) => break,
             Ok(words) => {
-                if !exchange(session, &words, output)? && !is_person {
+                let outcome = exchange(session, &words, output);
+                if !outcome.with_context(|| format!("stopped at line {number}"))? && !is_person {
                     eprintln!("stopped at line {number}");
                     return Ok(false);
                 }
@@ -102,6 +101,10 @@ fn exchange(session: &mut Session, words: &[Vec<u8>], output: &Output) -> anyhow
         }
         frame = session.read()?;
     }
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref().map(io::Error::kind) == Some(ErrorKind::BrokenPipe)
 }
 
 fn is_one_of(word: &[u8], names: &[&str]) -> bool {
