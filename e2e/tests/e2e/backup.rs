@@ -15,11 +15,14 @@ fn a_scheduled_backup_appears_and_stock_redis_starts_from_its_files() {
     write_keys(&mut cache.client().connection, 0..20_000);
 
     cache.patch_spec(json!({"backup": {"schedule": "* * * * *", "timeZone": "Asia/Kolkata"}}));
-    let name = eventually("a scheduled backup", || {
-        let first = namespace.list("cachebackups").into_iter().next().ok_or("there is none")?;
-        Ok(first["metadata"]["name"].as_str().unwrap().to_owned())
-    });
+    let newest = || {
+        let last = namespace.list("cachebackups").pop().ok_or("there is none")?;
+        Ok(last["metadata"]["name"].as_str().unwrap().to_owned())
+    };
+    eventually("a scheduled backup", newest);
     cache.patch_spec(json!({"backup": {"suspend": true}}));
+    // The next minute's may have come before the suspension.
+    let name = eventually("the last scheduled backup", newest);
 
     let resource = format!("cachebackup/{name}");
     let status = wait_ended(&namespace, &resource)["status"].take();

@@ -1,15 +1,18 @@
 //! Backups, the archive and restores of a cache with replicas.
 
 use pcache_e2e::replicas::{self, node_of, primary, record, switch_over, wait_for_epoch_after, wait_settled};
-use pcache_e2e::{Cache, Namespace, Toolbox, assert_keys, eventually, write_keys};
+use pcache_e2e::{Cache, Namespace, Toolbox, assert_keys, write_keys};
 use serde_json::json;
 
-use crate::restore::{end_of_second, wait_archiving};
-use crate::stores::{assert_completed, back_up, on_volume, restore};
+use crate::stores::{
+    assert_completed, back_up, end_of_second, on_volume, restore, wait_archiving, wait_shipped,
+};
 
 fn backed_up<'a>(namespace: &'a Namespace, mode: &str, continuous: bool) -> Cache<'a> {
     let mut spec = replicas::spec(mode);
     spec["backup"] = json!({"destination": on_volume(namespace), "continuous": continuous});
+    // A slow run would reach a default save point, and that save would pass for the backup's.
+    spec["persistence"] = json!({"rdb": {"savePoints": [{"seconds": 3600, "changes": 1}]}});
     Cache::create(namespace, "carts", spec)
 }
 
@@ -70,13 +73,4 @@ fn the_archive_goes_on_after_a_failover_and_restores_a_second_on_either_side() {
         assert_completed(&restore(&namespace, "carts", name, json!({"time": second})));
         assert_all_hold_only(&cache, keys);
     }
-}
-
-/// The status does not say how far an open window reaches, but the store does.
-fn wait_shipped(store: &Toolbox, second: &str) {
-    eventually("the archive to reach the second", || {
-        let ends = store.sh("grep -h until /volume/*/carts/archive/*/timeline.json");
-        let is_reached = ends.split('"').any(|word| word.ends_with('Z') && word >= second);
-        if is_reached { Ok(()) } else { Err(ends) }
-    });
 }

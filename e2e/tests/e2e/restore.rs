@@ -2,11 +2,12 @@
 
 use std::process::Command;
 
-use pcache_e2e::{Cache, Client, Namespace, Toolbox, assert_keys, eventually, operator, write_keys};
-use serde_json::{Value, json};
+use pcache_e2e::{Cache, Namespace, Toolbox, assert_keys, eventually, operator, write_keys};
+use serde_json::json;
 
 use crate::stores::{
-    Bucket, assert_completed, assert_failed, back_up, create, on_volume, restore, wait_ended,
+    Bucket, assert_completed, assert_failed, back_up, create, end_of_second, on_volume, output_of, restore,
+    wait_archiving, wait_ended, wait_shipped,
 };
 use crate::support::{Writer, small, uid, wait_gone, wait_stalled};
 
@@ -15,27 +16,6 @@ fn assert_only_keys(cache: &Cache, count: u32) {
     let mut client = cache.client();
     assert_keys(&mut client.connection, 0..count);
     assert_eq!(client.call::<u32>(&["DBSIZE"]), count);
-}
-
-fn output_of(command: &mut Command) -> String {
-    String::from_utf8(command.output().unwrap().stdout).unwrap().trim().to_owned()
-}
-
-/// Lets the server's current second end, and returns it.
-pub fn end_of_second(client: &mut Client) -> String {
-    let mut now = || client.call::<(u64, u64)>(&["TIME"]).0;
-    let second = now();
-    eventually("the next second", || if now() > second { Ok(()) } else { Err(second.to_string()) });
-    output_of(Command::new("date").args(["-u", "+%FT%TZ", &format!("--date=@{second}")]))
-}
-
-pub fn wait_archiving(namespace: &Namespace, cache: &Cache, windows: usize) -> Value {
-    let mut cache = namespace.wait_for(&cache.resource(), "to have an open window", |cache| {
-        let archive = &cache["status"]["backup"]["archive"];
-        let last = &archive["recoveryWindows"][windows - 1];
-        archive["problem"].is_null() && last["from"].is_string() && last["until"].is_null()
-    });
-    cache["status"]["backup"]["archive"]["recoveryWindows"].take()
 }
 
 #[test]
@@ -98,6 +78,8 @@ fn a_restore_holds_exactly_the_writes_up_to_its_second_and_a_flush_can_be_undone
     write_keys(&mut client.connection, 1000..2000);
     let second = end_of_second(&mut client);
     write_keys(&mut client.connection, 2000..3000);
+    // The first restore ends this history, with whatever has been shipped by then.
+    wait_shipped(&Toolbox::mount(&namespace, "backups"), &second);
     client.call::<()>(&["FLUSHALL"]);
 
     assert_completed(&restore(&namespace, "carts", "undo-flush", json!({"beforeLastFlush": true})));

@@ -1,8 +1,9 @@
 //! What the tests of backups and restores share.
 
 use std::net::Ipv4Addr;
+use std::process::Command;
 
-use pcache_e2e::{Namespace, condition, is_local};
+use pcache_e2e::{Cache, Client, Namespace, Toolbox, condition, eventually, is_local};
 use pcache_testkit::{Relay, S3};
 use serde_json::{Map, Value, json};
 
@@ -84,4 +85,34 @@ pub fn assert_failed(object: &Value, reason: &str, cause: &str) {
         object["status"]["phase"] == "Failed" && stalled["reason"] == reason && names_the_cause,
         "{object:#}"
     );
+}
+
+pub fn output_of(command: &mut Command) -> String {
+    String::from_utf8(command.output().unwrap().stdout).unwrap().trim().to_owned()
+}
+
+/// Lets the server's current second end, and returns it.
+pub fn end_of_second(client: &mut Client) -> String {
+    let mut now = || client.call::<(u64, u64)>(&["TIME"]).0;
+    let second = now();
+    eventually("the next second", || if now() > second { Ok(()) } else { Err(second.to_string()) });
+    output_of(Command::new("date").args(["-u", "+%FT%TZ", &format!("--date=@{second}")]))
+}
+
+pub fn wait_archiving(namespace: &Namespace, cache: &Cache, windows: usize) -> Value {
+    let mut cache = namespace.wait_for(&cache.resource(), "to have an open window", |cache| {
+        let archive = &cache["status"]["backup"]["archive"];
+        let last = &archive["recoveryWindows"][windows - 1];
+        archive["problem"].is_null() && last["from"].is_string() && last["until"].is_null()
+    });
+    cache["status"]["backup"]["archive"]["recoveryWindows"].take()
+}
+
+/// The status does not say how far an open window reaches, but the store does.
+pub fn wait_shipped(store: &Toolbox, second: &str) {
+    eventually("the archive to reach the second", || {
+        let ends = store.sh("grep -h until /volume/*/carts/archive/*/timeline.json");
+        let is_reached = ends.split('"').any(|word| word.ends_with('Z') && word >= second);
+        if is_reached { Ok(()) } else { Err(ends) }
+    });
 }

@@ -46,10 +46,14 @@ impl Archiver {
         });
     }
 
-    fn wait_for_problem(&self, cause: &str) {
+    /// Returns the status that tells of it.
+    fn wait_for_problem(&self, cause: &str) -> Value {
+        let mut status = Value::Null;
         wait_until(cause, || {
-            self.status().is_some_and(|status| status["problem"].to_string().contains(cause))
+            status = self.status().unwrap_or_default();
+            status["problem"].to_string().contains(cause)
         });
+        status
     }
 }
 
@@ -91,6 +95,7 @@ impl Moment {
 
     #[track_caller]
     fn assert_restores(&self, store: &Store) {
+        self.wait_until_archived(store);
         assert_eq!(store.restored(&[&self.flag()]), self.contents, "at {}", self.second);
     }
 }
@@ -123,8 +128,27 @@ fn each_second_restores_exactly_across_rewrites_and_kills() {
     assert_eq!(store.restored(&["--end-of-archive"]), last.contents);
     // Without the later base, the increments alone must lead through the rewrite.
     let timeline = &entries(store.path("archive"))[0];
-    fs::remove_file(entries(timeline)[1].join("base.json")).unwrap();
+    let later_base = entries(timeline)[1].join("base.json");
+    wait_until("the later base is stored", || later_base.exists());
+    fs::remove_file(later_base).unwrap();
     last.assert_restores(&store);
+}
+
+#[test]
+fn a_restore_waits_for_a_second_that_is_on_its_way_into_the_archive() {
+    let (store, server) = (Store::folder(), filled_server(WITH_AOF, 10));
+    let _archiver = Archiver::start(&store, &server, &[]);
+    let (moment, mut target) = (Moment::after_writing(&server, "just-now"), new_server(WITH_AOF));
+
+    let outcome = store.restore(&target, &[&moment.flag()]);
+
+    // It may give up only after 20 seconds, which a stalled machine can take.
+    if outcome.is_err() && Timestamp::now().duration_since(moment.second).as_secs() >= 20 {
+        return assert_fails(outcome, "OutsideWindow", "the archive covers");
+    }
+    outcome.unwrap();
+    target.start();
+    assert_eq!(contents(&target), moment.contents);
 }
 
 #[test]
@@ -216,8 +240,7 @@ fn a_store_that_is_down_costs_the_server_no_disk_and_is_caught_up_afterwards() {
 
     relay.set(Fault::DieAfter(0));
     let during = Moment::after_writing(&server, "during-the-outage");
-    archiver.wait_for_problem("StoreFailed");
-    assert!(archiver.status().unwrap()["recoveryWindows"][0]["until"].is_string());
+    assert!(archiver.wait_for_problem("StoreFailed")["recoveryWindows"][0]["until"].is_string());
     // Each attempt asks the store first, so no new connection pins anything.
     server.client().wait_for_info("connected_clients:1");
 

@@ -125,8 +125,9 @@ fn an_aof_that_the_server_cannot_write_is_left_out() {
 fn an_aof_that_is_damaged_on_the_servers_disk_is_left_out_with_a_warning() {
     let (store, server) = (Store::folder(), filled_server(WITH_AOF, 100));
     rewrite(&mut server.client());
+    // The base before it may not have been removed yet.
     let base =
-        entries(server.file("appendonlydir")).into_iter().find(|path| path.extension().unwrap() == "rdb");
+        entries(server.file("appendonlydir")).into_iter().rfind(|path| path.extension().unwrap() == "rdb");
     flip_a_byte(&base.unwrap());
 
     let backup = store.back_up(server.port, &[]).unwrap();

@@ -28,7 +28,8 @@ fn exercise(mut store: Store, relay: &Relay, wrong_secret: &'static str) {
     assert_eq!(retried["pruned"][0], first);
     assert_eq!(store.restored(&["--latest"]), contents(&server));
 
-    relay.set(Fault::Alter("value-77", "value-78"));
+    // Text that occurs many times, since the relay misses what two of its reads divide.
+    relay.set(Fault::Alter("value-", "VALUE-"));
     assert_fails(store.back_up(server.port, &["--keep-last=1"]), "ChecksumDiffers", "dump.rdb");
     relay.set(Fault::DieAfter(MID_UPLOAD));
     assert_fails(store.back_up(server.port, &["--keep-last=1"]), "StoreFailed", "dump.rdb");
