@@ -8,7 +8,7 @@ use pcache_api::names::{CACHE_LABEL, COMPONENT_LABEL, SERVER_COMPONENT};
 
 use super::Plugin;
 use super::kubectl::{BACKUPS, CACHES, Kubectl};
-use crate::file_check::print;
+use crate::report::print;
 
 #[derive(Debug, PartialEq)]
 enum Candidates {

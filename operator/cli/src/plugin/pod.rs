@@ -7,25 +7,13 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::kubectl::Kubectl;
+use super::resource::name;
 
 #[derive(Deserialize)]
 pub struct Pod {
     pub metadata: ObjectMeta,
     pub spec: Value,
     pub status: Value,
-}
-
-pub fn name(meta: &ObjectMeta) -> &str {
-    meta.name.as_deref().unwrap_or_default()
-}
-
-pub fn namespace(meta: &ObjectMeta) -> &str {
-    meta.namespace.as_deref().unwrap_or_default()
-}
-
-/// The pod that the operator last saw taking writes.
-pub fn primary(cache: &PersistentCache) -> Option<&str> {
-    cache.status.as_ref()?.primary.as_deref()
 }
 
 pub fn of_cache(kubectl: &Kubectl, cache: &PersistentCache) -> anyhow::Result<Vec<Pod>> {

@@ -10,7 +10,8 @@ use pcache_api::names::SERVER_CONTAINER;
 use pcache_protocol::{Frame, FrameError, encode_request};
 
 use super::kubectl::{self, Kubectl};
-use super::pod::{self, Pod};
+use super::pod::Pod;
+use super::resource;
 
 /// How many pieces of a reply may wait to be read.
 const BACKLOG: usize = 1024;
@@ -26,7 +27,7 @@ impl Session {
     /// A reply fails if nothing of it comes for as long as `patience`.
     pub fn open(kubectl: &Kubectl, pod: &Pod, patience: Duration) -> anyhow::Result<Self> {
         ensure!(pod.is_running(), "the server is not running");
-        let mut command = kubectl.within(pod::namespace(&pod.metadata)).command();
+        let mut command = kubectl.within(resource::namespace(&pod.metadata)).command();
         command.args(["exec", "--stdin", pod.name(), "--container", SERVER_CONTAINER, "--"]);
         command.args(relay_command(pod).context("the pod was not made by a release that this plugin knows")?);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());

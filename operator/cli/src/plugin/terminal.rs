@@ -4,12 +4,10 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use anyhow::ensure;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use k8s_openapi::jiff::Timestamp;
-use pcache_api::conditions::{self, READY};
 use serde::Serialize;
 
-use crate::file_check::print;
+use crate::report::print;
 
 #[derive(clap::Args)]
 pub struct Output {
@@ -81,11 +79,4 @@ pub fn span(seconds: i64) -> String {
 
 pub fn seconds_since(time: Timestamp, now: Timestamp) -> i64 {
     now.duration_since(time).as_secs()
-}
-
-/// The reason and the message of `Ready`.
-pub fn state(conditions: &[Condition]) -> String {
-    let ready = conditions::find(conditions, READY);
-    ready
-        .map_or("waiting for the operator".to_owned(), |ready| format!("{}: {}", ready.reason, ready.message))
 }

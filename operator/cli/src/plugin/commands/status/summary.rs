@@ -9,7 +9,8 @@ use serde::Serialize;
 use super::Answer;
 use super::exposure::Exposure;
 use super::reading::Reading;
-use crate::plugin::pod::{self, Pod};
+use crate::plugin::pod::Pod;
+use crate::plugin::resource;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -61,15 +62,15 @@ pub struct Figures {
 impl Summary {
     pub fn new(cache: &PersistentCache, servers: &[(&Pod, &Answer)], now: Timestamp) -> Self {
         let status = cache.status.clone().unwrap_or_default();
-        let primary = servers.iter().find(|(pod, _)| Some(pod.name()) == pod::primary(cache));
+        let primary = servers.iter().find(|(pod, _)| Some(pod.name()) == resource::primary(cache));
         let primary = primary.and_then(|(_, answer)| answer.as_ref()?.as_ref().ok());
         let ready = conditions::find(&status.conditions, READY);
         let ready = ready.filter(|ready| ready.observed_generation == cache.metadata.generation);
         let unseen = ("Pending", "the operator has not seen this spec yet");
         let (reason, message) = ready.map_or(unseen, |ready| (&ready.reason, &ready.message));
         Self {
-            namespace: pod::namespace(&cache.metadata).to_owned(),
-            name: pod::name(&cache.metadata).to_owned(),
+            namespace: resource::namespace(&cache.metadata).to_owned(),
+            name: resource::name(&cache.metadata).to_owned(),
             ready: ready.is_some_and(|ready| ready.status == "True"),
             available: conditions::is_true(&status.conditions, AVAILABLE),
             reason: reason.to_owned(),

@@ -9,10 +9,11 @@ use pcache_api::conditions::{self, AVAILABLE};
 use pcache_api::names::{PROMOTE_ANNOTATION, Role};
 use serde_json::json;
 
-use super::kubectl::Kubectl;
-use super::pod::{self, Pod};
-use super::terminal::{self, Output};
-use super::wait;
+use crate::plugin::kubectl::Kubectl;
+use crate::plugin::pod::{self, Pod};
+use crate::plugin::resource;
+use crate::plugin::terminal::Output;
+use crate::plugin::wait;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,8 +32,8 @@ pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<Ex
         bail!("{} has no replica to switch to: raise spec.instances", args.cache);
     }
     let pods = pod::of_cache(kubectl, &cache)?;
-    let Some(old) = pods.iter().find(|pod| Some(pod.name()) == pod::primary(&cache)) else {
-        bail!("{} has no primary: {}", args.cache, terminal::state(cache.conditions()));
+    let Some(old) = pods.iter().find(|pod| Some(pod.name()) == resource::primary(&cache)) else {
+        bail!("{} has no primary: {}", args.cache, resource::state(cache.conditions()));
     };
     let (old, new) = (old.name(), successor(&pods, old, args.to.as_deref())?.name());
     if old != new {
@@ -69,7 +70,7 @@ fn await_promotion(args: &Args, kubectl: &Kubectl, new: &str) -> anyhow::Result<
     wait::until(Some(args.timeout), || {
         let cache = kubectl.cache(&args.cache)?;
         // The Service follows the label.
-        let leads = pod::primary(&cache) == Some(new)
+        let leads = resource::primary(&cache) == Some(new)
             && conditions::is_true(cache.conditions(), AVAILABLE)
             && kubectl.get::<Pod>("pods", new)?.role() == Some(Role::Primary);
         Ok(if leads { Break(()) } else { Continue(format!("waiting for the operator to promote {new}")) })

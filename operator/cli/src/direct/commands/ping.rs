@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use pcache_backup::{Server, Socket};
 
-use crate::server_args::ServerArgs;
+use crate::direct::server_args::ServerArgs;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: u64 = 4096;

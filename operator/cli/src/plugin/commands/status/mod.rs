@@ -11,11 +11,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use jiff::SignedDuration;
 use k8s_openapi::jiff::Timestamp;
-use pcache_api::{ArchiveStatus, PersistentCache};
+use pcache_api::PersistentCache;
 
-use super::kubectl::{CACHES, Kubectl};
-use super::pod::{self, Pod};
-use super::terminal::Output;
+use crate::plugin::kubectl::{CACHES, Kubectl};
+use crate::plugin::pod::{self, Pod};
+use crate::plugin::resource;
+use crate::plugin::terminal::Output;
 use reading::Reading;
 use summary::Summary;
 
@@ -40,10 +41,6 @@ pub struct Args {
 /// A server that was not asked has no answer.
 type Answer = Option<Result<Reading, String>>;
 
-pub fn archive(cache: &PersistentCache) -> Option<&ArchiveStatus> {
-    cache.status.as_ref()?.backup.as_ref()?.archive.as_ref()
-}
-
 pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<ExitCode> {
     if let Some(name) = &args.cache {
         let cache = kubectl.cache(name)?;
@@ -59,7 +56,7 @@ pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<Ex
     let pods = pod::of_all_caches(kubectl, &scope)?;
     // A primary knows its replicas' lag, so one answer a cache is enough.
     let leads = |pod: &Pod| {
-        caches.iter().any(|cache| pod.belongs_to(cache) && pod::primary(cache) == Some(pod.name()))
+        caches.iter().any(|cache| pod.belongs_to(cache) && resource::primary(cache) == Some(pod.name()))
     };
     let (answers, now) = (ask(args, kubectl, &pods, leads), Timestamp::now());
     let summarize = |cache| {

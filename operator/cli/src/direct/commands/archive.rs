@@ -11,8 +11,8 @@ use jiff::SignedDuration;
 use pcache_backup::{ArchiveOptions, ArchiveStatus, Archiver};
 use serde_json::{Value, json};
 
-use crate::server_args::ServerArgs;
-use crate::store_args::{StoreArgs, URL_HELP};
+use crate::direct::server_args::ServerArgs;
+use crate::direct::store_args::{StoreArgs, URL_HELP};
 
 const ROUND_INTERVAL: Duration = Duration::from_secs(2);
 /// The archive is behind if no round has ended for this long.

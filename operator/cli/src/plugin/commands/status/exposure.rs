@@ -9,6 +9,7 @@ use pcache_api::conditions::{self, APPEND_ONLY};
 use serde::Serialize;
 
 use super::reading::Reading;
+use crate::plugin::resource;
 use crate::plugin::terminal::{seconds_since, span};
 
 /// How long the kernel usually keeps written data before it puts it on the disk.
@@ -115,7 +116,7 @@ fn unsaved(cache: &PersistentCache, primary: &Reading, now: Timestamp) -> Loss {
 
 /// What the archive and the backups lack.
 fn stored(cache: &PersistentCache, now: Timestamp) -> Loss {
-    let archive = super::archive(cache);
+    let archive = resource::archive(cache);
     let last_window = archive.and_then(|archive| archive.recovery_windows.last());
     if last_window.is_some_and(|window| window.until.is_none())
         && archive.is_some_and(|archive| archive.problem.is_none())

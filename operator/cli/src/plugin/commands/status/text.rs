@@ -5,8 +5,8 @@ use k8s_openapi::jiff::Timestamp;
 use pcache_api::BackupStatus;
 
 use super::summary::{Figures, Instance, Summary};
-use crate::file_check::Lines;
 use crate::plugin::terminal::{or_dash, seconds_since, span, table};
+use crate::report::Lines;
 
 pub fn in_full(cache: &Summary, now: Timestamp) -> String {
     let mut lines = Lines::default();

@@ -13,11 +13,12 @@ use pcache_api::names::{self, DATA_DIR, DATA_VOLUME};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::kubectl::Kubectl;
-use super::pod::{self, Pod};
-use super::terminal::{self, Consent, Output};
-use super::wait;
-use crate::file_check::size;
+use crate::plugin::kubectl::Kubectl;
+use crate::plugin::pod::{self, Pod};
+use crate::plugin::resource;
+use crate::plugin::terminal::{Consent, Output};
+use crate::plugin::wait;
+use crate::report::size;
 
 const RESTORE: &str = "Restore a backup with `kubectl pcache restore`";
 
@@ -69,7 +70,7 @@ pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<Ex
         "{name} has replicas, and the operator rebuilds a damaged one from the primary. If no instance can start, \
          restore a backup"
     );
-    let state = terminal::state(cache.conditions());
+    let state = resource::state(cache.conditions());
     let server = pod::of_cache(kubectl, &cache)?.into_iter().find(|pod| pod.node().is_some());
     let server = server.with_context(|| format!("{name} has no pod on a node. It reports {state}"))?;
     ensure!(!server.is_ready(), "{} is serving, so its files have loaded and need no repair", server.name());
@@ -118,7 +119,7 @@ fn assess(report: &Report) -> anyhow::Result<(String, u64)> {
 
 /// It is placed, and confined, as the server is.
 fn tool_pod(cache: &PersistentCache, server: &Pod, flags: &[&str]) -> Value {
-    let (name, container, dir) = (pod::name(&cache.metadata), server.container(), aof_dir());
+    let (name, container, dir) = (resource::name(&cache.metadata), server.container(), aof_dir());
     let owner = json!({"apiVersion": "pcache.dev/v1", "kind": "PersistentCache", "name": name, "uid": cache.metadata.uid});
     let mut spec = json!({
         "restartPolicy": "Never",
@@ -173,7 +174,7 @@ fn restart(args: &Args, kubectl: &Kubectl, server: &Pod) -> anyhow::Result<()> {
     wait::until(Some(args.timeout), || {
         let cache = kubectl.cache(&args.cache)?;
         let is_back = conditions::is_true(cache.conditions(), AVAILABLE);
-        Ok(if is_back { Break(()) } else { Continue(terminal::state(cache.conditions())) })
+        Ok(if is_back { Break(()) } else { Continue(resource::state(cache.conditions())) })
     })
 }
 

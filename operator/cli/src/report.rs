@@ -1,4 +1,4 @@
-//! What the commands that check a file share: the progress bar, the layout of a report and the exit code.
+//! How commands print: the progress bar, the layout of a report and the exit code.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -41,10 +41,14 @@ pub fn size(bytes: u64) -> String {
     if bytes < 1024 { format!("{bytes} bytes") } else { format!("{} ({bytes} bytes)", HumanBytes(bytes)) }
 }
 
-/// Prints `json` if it is given and `lines` if not, and returns the exit code for a file that `is_sound`.
-pub fn conclude(json: Option<serde_json::Value>, lines: &Lines, is_sound: bool) -> anyhow::Result<ExitCode> {
+/// Prints `json` if it is given and `lines` if not, and returns the exit code.
+pub fn conclude(
+    json: Option<serde_json::Value>,
+    lines: &Lines,
+    is_success: bool,
+) -> anyhow::Result<ExitCode> {
     print(&json.map_or_else(|| lines.0.clone(), |json| format!("{json:#}\n")))?;
-    Ok(if is_sound { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if is_success { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 pub fn print(text: &str) -> io::Result<()> {

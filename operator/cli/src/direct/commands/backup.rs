@@ -5,10 +5,11 @@ use std::process::ExitCode;
 use pcache_backup::{BackupOptions, Progress, Retention, Server};
 use serde_json::{Value, json};
 
-use crate::file_check::{Lines, size};
-use crate::outcome::{OutcomeArgs, Steps};
-use crate::server_args::ServerArgs;
-use crate::store_args::{StoreArgs, URL_HELP};
+use super::backups;
+use crate::direct::outcome::{OutcomeArgs, Steps};
+use crate::direct::server_args::ServerArgs;
+use crate::direct::store_args::{StoreArgs, URL_HELP};
+use crate::report::{Lines, size};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -90,12 +91,12 @@ fn back_up(args: &Args) -> anyhow::Result<(Value, Lines)> {
 
     let mut lines = Lines::default();
     lines.add("Backup", &backup.id);
-    lines.add("Holds", crate::backups::contents(&backup));
+    lines.add("Holds", backups::contents(&backup));
     lines.add("Keys", backup.keys);
     lines.add("Size", size(backup.size_bytes()));
     lines.add_list("Pruned", &pruned);
     lines.add_list("Warnings", &backup.warnings);
-    let mut report = crate::backups::to_json(&backup);
+    let mut report = backups::to_json(&backup);
     report["pruned"] = json!(pruned);
     Ok((report, lines))
 }

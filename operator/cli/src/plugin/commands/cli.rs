@@ -8,10 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use pcache_protocol::{Frame, split_line};
 
-use super::kubectl::Kubectl;
-use super::session::Session;
-use super::terminal::{self, Output};
-use super::{pod, reply};
+use crate::plugin::kubectl::Kubectl;
+use crate::plugin::resource;
+use crate::plugin::session::Session;
+use crate::plugin::terminal::Output;
+use crate::plugin::{pod, reply};
 
 /// After these the server goes on sending.
 const ENDLESS: [&str; 4] = ["subscribe", "psubscribe", "ssubscribe", "monitor"];
@@ -29,8 +30,8 @@ pub struct Args {
 
 pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<ExitCode> {
     let cache = kubectl.cache(&args.cache)?;
-    let Some(name) = args.pod.as_deref().or(pod::primary(&cache)) else {
-        bail!("{} has no primary: {}", args.cache, terminal::state(cache.conditions()));
+    let Some(name) = args.pod.as_deref().or(resource::primary(&cache)) else {
+        bail!("{} has no primary: {}", args.cache, resource::state(cache.conditions()));
     };
     let pods = pod::of_cache(kubectl, &cache)?;
     let pod = pods.iter().find(|pod| pod.name() == name);

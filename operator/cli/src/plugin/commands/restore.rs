@@ -4,13 +4,12 @@ use std::process::ExitCode;
 
 use anyhow::ensure;
 use jiff::Timestamp;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use pcache_api::{CacheRestore, CacheRestoreSpec, Phase, RestoreSource};
+use pcache_api::{CacheRestore, CacheRestoreSpec, RestoreSource};
 
-use super::kubectl::{Kubectl, RESTORES};
-use super::pod::namespace;
-use super::terminal::{Consent, Output};
-use super::wait::{Task, TaskArgs};
+use crate::plugin::kubectl::Kubectl;
+use crate::plugin::resource::namespace;
+use crate::plugin::task::TaskArgs;
+use crate::plugin::terminal::{Consent, Output};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -56,14 +55,6 @@ struct Source {
     files: Option<String>,
 }
 
-impl Task for CacheRestore {
-    const KIND: &str = RESTORES;
-
-    fn progress(&self) -> (Phase, &[Condition]) {
-        (self.phase(), self.status.as_ref().map_or(&[], |status| &status.conditions))
-    }
-}
-
 pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<ExitCode> {
     let (name, given) = (&args.cache, &args.source);
     let cache = kubectl.cache(name)?;
@@ -86,6 +77,5 @@ pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<Ex
     args.consent.obtain(&format!("stop {}/{name} and replace all its data", namespace(&cache.metadata)))?;
     let spec = CacheRestoreSpec { cache_name: name.clone(), source, only_if_empty: false };
     let restore = CacheRestore { metadata: args.task.metadata(name), spec, status: None };
-    args.task.carry_out(&restore, kubectl, output)?;
-    Ok(ExitCode::SUCCESS)
+    args.task.carry_out(&restore, kubectl, output)
 }

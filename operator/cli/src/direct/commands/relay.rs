@@ -4,7 +4,7 @@
 use std::io;
 use std::process::ExitCode;
 
-use crate::server_args::ServerArgs;
+use crate::direct::server_args::ServerArgs;
 
 #[derive(clap::Args)]
 #[group(skip)]

@@ -9,8 +9,8 @@ use pcache_formats::aof::{Flush, Problem};
 use pcache_storage::repair::{Aof, Change, Examined};
 use serde_json::{Value, json};
 
-use crate::check_rdb;
-use crate::file_check::{Lines, conclude, progress_bar, size};
+use super::check_rdb;
+use crate::report::{Lines, conclude, progress_bar, size};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("repair"))]

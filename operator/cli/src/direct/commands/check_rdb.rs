@@ -9,7 +9,7 @@ use anyhow::Context;
 use pcache_formats::rdb::{self, Cause, Checksum, Kind, Summary, Version};
 use serde_json::{Map, Value, json};
 
-use crate::file_check::{Lines, conclude, progress_bar, size};
+use crate::report::{Lines, conclude, progress_bar, size};
 
 const SHOWN_KEY_BYTES: usize = 100;
 

@@ -8,9 +8,9 @@ use pcache_backup::Reason;
 use pcache_backup::restore::{Replay, Source, Target};
 use serde_json::{Value, json};
 
-use crate::file_check::Lines;
-use crate::outcome::{OutcomeArgs, Steps};
-use crate::store_args::{StoreArgs, URL_HELP};
+use crate::direct::outcome::{OutcomeArgs, Steps};
+use crate::direct::store_args::{StoreArgs, URL_HELP};
+use crate::report::Lines;
 
 #[derive(clap::Args)]
 #[group(skip)]

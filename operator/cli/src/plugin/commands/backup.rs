@@ -3,26 +3,17 @@
 use std::process::ExitCode;
 
 use anyhow::ensure;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use pcache_api::{CacheBackup, CacheBackupSpec, Phase};
+use pcache_api::{CacheBackup, CacheBackupSpec};
 
-use super::kubectl::{BACKUPS, Kubectl};
-use super::terminal::Output;
-use super::wait::{Task, TaskArgs};
+use crate::plugin::kubectl::Kubectl;
+use crate::plugin::task::TaskArgs;
+use crate::plugin::terminal::Output;
 
 #[derive(clap::Args)]
 pub struct Args {
     cache: String,
     #[command(flatten)]
     task: TaskArgs,
-}
-
-impl Task for CacheBackup {
-    const KIND: &str = BACKUPS;
-
-    fn progress(&self) -> (Phase, &[Condition]) {
-        (self.phase(), self.status.as_ref().map_or(&[], |status| &status.conditions))
-    }
 }
 
 pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<ExitCode> {
@@ -33,6 +24,5 @@ pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<Ex
     ensure!(!spec.hibernate, "{name} is hibernating, and only a running cache can be backed up");
     let spec = CacheBackupSpec { cache_name: name.clone() };
     let backup = CacheBackup { metadata: args.task.metadata(name), spec, status: None };
-    args.task.carry_out(&backup, kubectl, output)?;
-    Ok(ExitCode::SUCCESS)
+    args.task.carry_out(&backup, kubectl, output)
 }

@@ -6,8 +6,8 @@ use indicatif::HumanBytes;
 use pcache_backup::{Backup, Listing, Window};
 use serde_json::{Value, json};
 
-use crate::file_check::print;
-use crate::store_args::{StoreArgs, URL_HELP};
+use crate::direct::store_args::{StoreArgs, URL_HELP};
+use crate::report::print;
 
 #[derive(clap::Args)]
 #[group(skip)]

@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use pcache_backup::Progress;
 use serde_json::{Value, json};
 
-use crate::file_check::{Lines, conclude, progress_bar};
+use crate::report::{Lines, conclude, progress_bar};
 
 /// With these, a report stays within the 4 kB that Kubernetes keeps of a termination message.
 const MAX_REPORTED_BYTES: usize = 2000;

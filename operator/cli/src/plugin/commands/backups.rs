@@ -8,11 +8,10 @@ use pcache_api::conditions::{self, READY};
 use pcache_api::{CacheBackup, PersistentCache, RecoveryWindow};
 use serde_json::json;
 
-use super::kubectl::{BACKUPS, CACHES, Kubectl};
-use super::pod::{name, namespace};
-use super::status::archive;
-use super::terminal::{Output, or_dash, seconds_since, span, table};
-use super::wait::Task;
+use crate::plugin::kubectl::{BACKUPS, CACHES, Kubectl};
+use crate::plugin::resource::{archive, name, namespace};
+use crate::plugin::task::Task;
+use crate::plugin::terminal::{Output, or_dash, seconds_since, span, table};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,8 +4,9 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 
-use crate::file_check::print;
+use crate::direct::Direct;
 use crate::plugin::Plugin;
+use crate::report::print;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -13,7 +14,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let (direct, plugin) = (crate::Cli::command(), Plugin::command());
+    let (direct, plugin) = (Direct::command(), Plugin::command());
     let others =
         plugin.get_subcommands().filter(|command| direct.find_subcommand(command.get_name()).is_none());
     let with_kubectls_flags = others.map(|command| command.clone().args(plugin.get_arguments()));
