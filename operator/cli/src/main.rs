@@ -7,6 +7,7 @@
 mod direct;
 mod plugin;
 mod report;
+mod source_args;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -74,6 +75,7 @@ mod tests {
             ("backups --from /backups", "direct"),
             ("-n shop backups carts", "plugin"),
             ("restore --latest --from /backups --dir /data", "direct"),
+            ("restore --finish --name undo --dir /data", "direct"),
             ("restore --latest carts", "plugin"),
             ("check-rdb dump.rdb", "direct"),
             ("status -A", "plugin"),
@@ -91,6 +93,8 @@ mod tests {
             ("pcache backup carts --to /backups", "unexpected argument 'carts'"),
             ("pcache switchover", "<CACHE>"),
             ("pcache restore carts", "--latest"),
+            ("pcache restore --dir /data --latest --nothing", "cannot be used with"),
+            ("kubectl-pcache restore carts --latest --end-of-archive", "cannot be used with"),
             ("pcache check-rdb --fix dump.rdb", "unexpected argument '--fix'"),
             ("kubectl-pcache backup", "<CACHE>"),
             ("kubectl-pcache stats", "'status'"),

@@ -8,10 +8,10 @@ use anyhow::{Context, anyhow};
 pub struct ServerArgs {
     /// The server's name or address
     #[arg(long, default_value = "127.0.0.1", value_parser = host)]
-    pub host: String,
+    host: String,
     /// The server's port
     #[arg(long, default_value_t = 6379)]
-    pub port: u16,
+    port: u16,
     /// A file that holds the password; a final line break is not part of it
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
@@ -49,7 +49,7 @@ impl ServerArgs {
         })
     }
 
-    pub fn password(&self) -> anyhow::Result<Option<Vec<u8>>> {
+    fn password(&self) -> anyhow::Result<Option<Vec<u8>>> {
         let Some(path) = &self.password_file else { return Ok(None) };
         let contents = std::fs::read(path)
             .with_context(|| format!("cannot read the password file {}", path.display()))?;

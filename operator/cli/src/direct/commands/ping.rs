@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use pcache_backup::{Server, Socket};
+use pcache_protocol::encode_request;
 
 use crate::direct::server_args::ServerArgs;
 
@@ -53,7 +54,7 @@ fn is_caught_up(info: &str) -> bool {
 }
 
 fn replication_info(connection: &mut BufReader<Socket>) -> anyhow::Result<String> {
-    let header = ask(connection, b"*2\r\n$4\r\nINFO\r\n$11\r\nreplication\r\n")?;
+    let header = ask(connection, &[b"INFO", b"replication"])?;
     let length = header.strip_prefix('$').and_then(|length| length.parse().ok());
     let mut info = String::new();
     connection.take(length.with_context(|| format!("INFO failed: {header}"))?).read_to_string(&mut info)?;
@@ -63,17 +64,19 @@ fn replication_info(connection: &mut BufReader<Socket>) -> anyhow::Result<String
 fn ping(server: &Server) -> anyhow::Result<(String, BufReader<Socket>)> {
     let mut connection = BufReader::new(server.open(TIMEOUT)?);
     if let Some(password) = server.password.as_deref() {
-        let header = format!("*2\r\n$4\r\nAUTH\r\n${}\r\n", password.len());
-        let reply = ask(&mut connection, &[header.as_bytes(), password, b"\r\n"].concat())?;
+        let reply = ask(&mut connection, &[b"AUTH", password])?;
         if reply != "+OK" {
             return Ok((reply, connection));
         }
     }
-    Ok((ask(&mut connection, b"*1\r\n$4\r\nPING\r\n")?, connection))
+    Ok((ask(&mut connection, &[b"PING"])?, connection))
 }
 
-fn ask(connection: &mut BufReader<Socket>, request: &[u8]) -> anyhow::Result<String> {
-    connection.get_mut().write_all(request)?;
+/// Returns the first line of the reply.
+fn ask(connection: &mut BufReader<Socket>, words: &[&[u8]]) -> anyhow::Result<String> {
+    let mut request = Vec::new();
+    encode_request(&mut request, words);
+    connection.get_mut().write_all(&request)?;
     let mut line = Vec::new();
     match connection.take(MAX_REPLY_BYTES).read_until(b'\n', &mut line) {
         Ok(0) => bail!("the server closed the connection"),

@@ -5,12 +5,13 @@ use std::process::ExitCode;
 
 use jiff::Timestamp;
 use pcache_backup::Reason;
-use pcache_backup::restore::{Replay, Source, Target};
+use pcache_backup::restore::{Replay, Source, Staged, Target};
 use serde_json::{Value, json};
 
 use crate::direct::outcome::{OutcomeArgs, Steps};
 use crate::direct::store_args::{StoreArgs, URL_HELP};
 use crate::report::Lines;
+use crate::source_args::{GROUP, HEADING, SourceArgs};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -34,42 +35,18 @@ pub struct Args {
     if_empty: bool,
     #[command(flatten)]
     source: SourceArgs,
+    /// What --stage-only has prepared under the same --name
+    #[arg(long, group = GROUP, help_heading = HEADING, requires = "name")]
+    finish: bool,
+    /// Only set the old files aside, as each replica of a restored server must
+    #[arg(long, group = GROUP, help_heading = HEADING, conflicts_with = "if_empty")]
+    nothing: bool,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
     store: StoreArgs,
     #[command(flatten)]
     outcome: OutcomeArgs,
-}
-
-#[derive(clap::Args)]
-#[group(required = true, multiple = false)]
-#[command(next_help_heading = "Source (exactly one)")]
-struct SourceArgs {
-    /// The backup with this id or name
-    #[arg(long, value_name = "ID")]
-    backup: Option<String>,
-    /// The newest backup
-    #[arg(long)]
-    latest: bool,
-    /// Every archived write up to and including this second, such as 2026-12-20T14:05:00Z
-    #[arg(long)]
-    time: Option<Timestamp>,
-    /// Every archived write
-    #[arg(long)]
-    end_of_archive: bool,
-    /// The data just before the last FLUSHALL or FLUSHDB, from the directory's AOF or else the archive
-    #[arg(long)]
-    before_last_flush: bool,
-    /// Another server's RDB, AOF file or AOF directory, as a path below --from
-    #[arg(long, value_name = "PATH")]
-    files: Option<String>,
-    /// What --stage-only has prepared under the same --name
-    #[arg(long, requires = "name")]
-    finish: bool,
-    /// Only set the old files aside, as each replica of a restored server must
-    #[arg(long, conflicts_with = "if_empty")]
-    nothing: bool,
 }
 
 #[derive(clap::Args)]
@@ -91,15 +68,29 @@ struct Settings {
     server_program: Option<PathBuf>,
 }
 
-impl SourceArgs {
-    /// `None` for `--finish`.
-    fn source(&self, rdb_only: bool) -> Option<Source> {
-        let is_backup = self.latest || self.backup.is_some();
-        (is_backup.then(|| Source::Backup { name: self.backup.clone(), rdb_only }))
-            .or(self.time.map(Source::Time))
-            .or(self.end_of_archive.then_some(Source::EndOfArchive))
-            .or(self.before_last_flush.then_some(Source::BeforeLastFlush))
-            .or(self.files.clone().map(Source::Files))
+impl Args {
+    /// `None` if there is nothing to fetch.
+    fn source(&self) -> Option<Source> {
+        Some(match &self.source {
+            SourceArgs { backup: Some(_), .. } | SourceArgs { latest: true, .. } => {
+                Source::Backup { name: self.source.backup.clone(), rdb_only: self.rdb_only }
+            }
+            SourceArgs { time: Some(time), .. } => Source::Time(*time),
+            SourceArgs { end_of_archive: true, .. } => Source::EndOfArchive,
+            SourceArgs { before_last_flush: true, .. } => Source::BeforeLastFlush,
+            SourceArgs { files, .. } => Source::Files(files.clone()?),
+        })
+    }
+
+    fn target(&self) -> Target {
+        let now = || Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ").to_string();
+        Target {
+            dir: self.dir.clone(),
+            dbfilename: self.settings.dbfilename.clone(),
+            appenddirname: self.settings.appenddirname.clone(),
+            appendfilename: self.settings.appendfilename.clone(),
+            name: self.name.clone().unwrap_or_else(now),
+        }
     }
 }
 
@@ -118,41 +109,28 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 }
 
 fn restore(args: &Args) -> anyhow::Result<(Value, Lines)> {
-    let target = Target {
-        dir: args.dir.clone(),
-        dbfilename: args.settings.dbfilename.clone(),
-        appenddirname: args.settings.appenddirname.clone(),
-        appendfilename: args.settings.appendfilename.clone(),
-        name: args
-            .name
-            .clone()
-            .unwrap_or_else(|| Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ").to_string()),
-    };
-    let mut lines = Lines::default();
+    let (target, mut lines) = (args.target(), Lines::default());
     if args.if_empty && target.has_other_data() {
         lines.add("Skipped", format!("{} already holds data", args.dir.display()));
         return Ok((json!({"skipped": true}), lines));
     }
-    if args.source.nothing {
+    if args.nothing {
         target.empty()?;
         lines.add("Old files", target.previous().display());
         return Ok((json!({}), lines));
     }
-    let mut staged = None;
-    if let Some(source) = args.source.source(args.rdb_only) {
-        if !args.stage_only && args.dir.exists() {
-            // Better to hear of a running server now than after the download.
-            target.lock()?;
+    let staged = match args.source() {
+        Some(source) if args.stage_only => stage(args, &target, &source)?,
+        Some(source) => {
+            if args.dir.exists() {
+                // Better to hear of a running server now than after the download.
+                target.lock()?;
+            }
+            stage(args, &target, &source)?;
+            target.swap()?
         }
-        let repository = match args.from.as_deref().map(|url| args.store.open(url)) {
-            // A store that has never been written must not keep a flush from being undone locally.
-            Some(Err(error)) if error.reason == Reason::NotFound && args.source.before_last_flush => None,
-            opened => opened.transpose()?,
-        };
-        staged =
-            Some(target.stage(repository.as_ref(), &source, &args.settings.replay(), &Steps::default())?);
-    }
-    let staged = staged.filter(|_| args.stage_only).map_or_else(|| target.swap(), Ok)?;
+        None => target.swap()?,
+    };
 
     lines.add(if args.stage_only { "Staged" } else { "Restored" }, &staged.source);
     lines.add("Keys", staged.keys);
@@ -161,4 +139,13 @@ fn restore(args: &Args) -> anyhow::Result<(Value, Lines)> {
     }
     lines.add_list("Warnings", &staged.warnings);
     Ok((json!(staged), lines))
+}
+
+fn stage(args: &Args, target: &Target, source: &Source) -> pcache_backup::Result<Staged> {
+    let repository = match args.from.as_deref().map(|url| args.store.open(url)) {
+        // A store that has never been written must not keep a flush from being undone locally.
+        Some(Err(error)) if error.reason == Reason::NotFound && args.source.before_last_flush => None,
+        opened => opened.transpose()?,
+    };
+    target.stage(repository.as_ref(), source, &args.settings.replay(), &Steps::default())
 }

@@ -3,13 +3,13 @@
 use std::process::ExitCode;
 
 use anyhow::ensure;
-use jiff::Timestamp;
 use pcache_api::{CacheRestore, CacheRestoreSpec, RestoreSource};
 
 use crate::plugin::kubectl::Kubectl;
 use crate::plugin::resource::namespace;
 use crate::plugin::task::TaskArgs;
 use crate::plugin::terminal::{Consent, Output};
+use crate::source_args::SourceArgs;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -28,31 +28,7 @@ pub struct Args {
     #[command(flatten)]
     consent: Consent,
     #[command(flatten)]
-    source: Source,
-}
-
-#[derive(clap::Args)]
-#[group(required = true, multiple = false)]
-#[command(next_help_heading = "Source (exactly one)")]
-struct Source {
-    /// The backup with this name or id
-    #[arg(long, value_name = "NAME")]
-    backup: Option<String>,
-    /// The newest backup
-    #[arg(long)]
-    latest: bool,
-    /// The archive, up to and including this second, such as 2026-12-20T14:05:00Z
-    #[arg(long)]
-    time: Option<Timestamp>,
-    /// All of the archive
-    #[arg(long)]
-    end_of_archive: bool,
-    /// The data just before the last FLUSHALL or FLUSHDB
-    #[arg(long)]
-    before_last_flush: bool,
-    /// Another server's RDB, AOF file or AOF directory, as a path below the destination's prefix
-    #[arg(long, value_name = "PATH")]
-    files: Option<String>,
+    source: SourceArgs,
 }
 
 pub fn run(args: &Args, kubectl: &Kubectl, output: &Output) -> anyhow::Result<ExitCode> {
