@@ -4,8 +4,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::repository::StoredFile;
-use crate::{Reason, Repository, Result, Retention};
+use crate::{Error, Reason, Repository, Result, Retention};
 
+/// As a server names it by default, so that one can start in a copy of a backup's folder.
+pub(crate) const AOF_DIR: &str = "appendonlydir";
 const BACKUPS: &str = "backups";
 const RECORD: &str = "backup.json";
 /// Written first, so that what an interrupted backup leaves has an owner who may remove it.
@@ -56,7 +58,7 @@ pub struct Listing {
     /// Newest first.
     pub backups: Vec<Backup>,
     /// The ids of backups whose record cannot be understood, each with the cause.
-    pub unreadable: Vec<(String, String)>,
+    pub unreadable: Vec<(String, Error)>,
     incomplete: Vec<String>,
 }
 
@@ -83,9 +85,7 @@ impl Repository {
                 // The folder's name counts, so that a renamed copy never stands for its original.
                 Ok(Some(backup)) => listing.backups.push(Backup { id, ..backup }),
                 Ok(None) => listing.incomplete.push(id),
-                Err(error) if error.reason == Reason::Damaged => {
-                    listing.unreadable.push((id, error.to_string()))
-                }
+                Err(error) if error.reason == Reason::Damaged => listing.unreadable.push((id, error)),
                 Err(error) => return Err(error),
             }
         }
@@ -105,7 +105,7 @@ impl Repository {
             None => wanted.is_none_or(|wanted| id == wanted),
         });
         if let Some((_, cause)) = in_the_way {
-            return Err(Reason::Damaged.because(cause));
+            return Err(cause.clone());
         }
         found.ok_or_else(|| match wanted {
             Some(wanted) => {

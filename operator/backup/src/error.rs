@@ -15,7 +15,6 @@ pub struct Error {
 
 /// These names become the reasons of Kubernetes conditions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub enum Reason {
     InvalidSettings,
     ServerFailed,

@@ -6,8 +6,8 @@
 //! it, so stopping at any moment leaves nothing that looks usable and is not.
 
 mod archive;
-mod backup;
 mod catalog;
+mod checksum;
 mod encryption;
 mod error;
 mod progress;
@@ -17,9 +17,9 @@ mod retention;
 mod scan;
 mod server;
 mod store;
+mod take;
 
 pub use archive::{ArchiveOptions, ArchiveStatus, Archiver, Window};
-pub use backup::BackupOptions;
 pub use catalog::{Backup, Listing};
 pub use error::{Error, Reason, Result};
 pub use progress::Progress;
@@ -27,3 +27,4 @@ pub use repository::Repository;
 pub use retention::Retention;
 pub use server::{Server, Socket, Tls};
 pub use store::Location;
+pub use take::BackupOptions;

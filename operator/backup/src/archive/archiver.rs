@@ -45,8 +45,14 @@ pub struct Archiver {
     windows: Option<Vec<Window>>,
     chores: Option<JoinHandle<Result<Findings>>>,
     chores_problem: Option<Error>,
-    /// The timeline and base that the last chores were for, and when they are due again for the same.
-    chores_done: Option<((String, u64), Instant)>,
+    last_chores: Option<LastChores>,
+}
+
+/// Chores are due at once for another timeline or base, and otherwise after a while.
+struct LastChores {
+    timeline: String,
+    base_increment: u64,
+    due_again: Instant,
 }
 
 struct Following {
@@ -66,7 +72,7 @@ impl Archiver {
             windows: None,
             chores: None,
             chores_problem: None,
-            chores_done: None,
+            last_chores: None,
         }
     }
 
@@ -135,20 +141,26 @@ impl Archiver {
 
     fn start_chores(&mut self, server: &Server, following: &mut Following) -> Result<()> {
         let Following { committed, view, .. } = following;
-        let subject = (committed.id.clone(), view.first_increment());
-        let is_done = |(done, due): &(_, Instant)| *done == subject && Instant::now() < *due;
-        if self.chores.is_some() || self.chores_done.as_ref().is_some_and(is_done) {
+        let base_increment = view.first_increment();
+        let is_done = |last: &LastChores| {
+            last.timeline == committed.id
+                && last.base_increment == base_increment
+                && Instant::now() < last.due_again
+        };
+        if self.chores.is_some() || self.last_chores.as_ref().is_some_and(is_done) {
             return Ok(());
         }
         let chores = Chores {
             server: server.clone(),
             timeline: committed.clone(),
-            base: (view.first_increment(), view.base_fingerprint()?),
+            base_increment,
+            base_fingerprint: view.base_fingerprint()?,
             horizon: view.opened_at.checked_sub(self.options.keep).unwrap_or(Timestamp::MIN),
         };
         let repository = Arc::clone(&self.repository);
         self.chores = Some(std::thread::spawn(move || chores.run(&repository)));
-        self.chores_done = Some((subject, Instant::now() + CHORES_INTERVAL));
+        let due_again = Instant::now() + CHORES_INTERVAL;
+        self.last_chores = Some(LastChores { timeline: committed.id.clone(), base_increment, due_again });
         Ok(())
     }
 
@@ -158,8 +170,8 @@ impl Archiver {
             Ok(Findings { windows, damage }) => (self.windows, self.chores_problem) = (Some(windows), damage),
             Err(error) => {
                 self.chores_problem = Some(error);
-                if let Some((_, due)) = &mut self.chores_done {
-                    *due = Instant::now() + CHORES_RETRY;
+                if let Some(last) = &mut self.last_chores {
+                    last.due_again = Instant::now() + CHORES_RETRY;
                 }
             }
         }

@@ -10,8 +10,9 @@ use crate::{Error, Reason, Repository, Result, Server, scan};
 pub(super) struct Chores {
     pub server: Server,
     pub timeline: Timeline,
-    /// The server's current base: the increment that continues it, and its fingerprint.
-    pub base: (u64, String),
+    /// The increment that continues the server's current base.
+    pub base_increment: u64,
+    pub base_fingerprint: String,
     /// Nothing before this second needs to be restorable.
     pub horizon: Timestamp,
 }
@@ -24,7 +25,7 @@ pub(super) struct Findings {
 
 impl Chores {
     pub fn run(&self, repository: &Repository) -> Result<Findings> {
-        if repository.base(&self.timeline, self.base.0)?.is_none() {
+        if repository.base(&self.timeline, self.base_increment)?.is_none() {
             self.store_base(repository)?;
         }
         self.prune(repository)?;
@@ -37,7 +38,7 @@ impl Chores {
     fn store_base(&self, repository: &Repository) -> Result<()> {
         let mut view = View::open(self.server.connect()?)?;
         let increment = view.first_increment();
-        if (increment, view.base_fingerprint()?) != self.base {
+        if increment != self.base_increment || view.base_fingerprint()? != self.base_fingerprint {
             // It has been replaced already. The next round sees its successor.
             return Ok(());
         }
@@ -58,7 +59,7 @@ impl Chores {
 
     fn prune(&self, repository: &Repository) -> Result<()> {
         // Until the current timeline can be restored, an older one may be all there is.
-        if repository.base(&self.timeline, self.base.0)?.is_none() {
+        if repository.base(&self.timeline, self.base_increment)?.is_none() {
             return Ok(());
         }
         for timeline in

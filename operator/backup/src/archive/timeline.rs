@@ -160,9 +160,9 @@ impl Repository {
     /// at those offsets.
     pub(super) fn drop_uncommitted(&self, timeline: &Timeline) -> Result<()> {
         self.drop_uncommitted_segments(timeline)?;
-        let later =
+        let mut later =
             self.increments(timeline)?.into_iter().filter(|&increment| increment > timeline.increment);
-        later.into_iter().try_for_each(|increment| self.store.delete_folder(&timeline.folder(increment)))
+        later.try_for_each(|increment| self.store.delete_folder(&timeline.folder(increment)))
     }
 
     /// Removes increments from the oldest on, so that what remains is always a shorter window.

@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::parts::Parts;
 use super::{Source, Target};
 use crate::archive::{Base, Timeline};
-use crate::backup::AOF_DIR;
+use crate::catalog::AOF_DIR;
 use crate::progress::Reported;
 use crate::repository::StoredFile;
 use crate::store::{Store, if_found};

@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 
 pub use replay::Replay;
 
+use crate::progress::Reported;
 use crate::{Error, Progress, Reason, Repository, Result, scan};
 
 const WORK_PREFIX: &str = "restore-";
@@ -162,7 +163,7 @@ impl Target {
 
         let file = File::open(&snapshot)?;
         progress.begin("checking the result", Some(file.metadata()?.len()));
-        let summary = scan::snapshot(crate::progress::Reported(&file, progress))?;
+        let summary = scan::snapshot(Reported(&file, progress))?;
         // Root restores for another user. Anyone else may not give files away, and need not.
         if rustix::process::geteuid().is_root() {
             let dir = fs::metadata(&self.dir)?;

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use pcache_formats::aof::{Damage, Record};
 use pcache_formats::manifest::{Manifest, Part};
 
-use crate::backup::AOF_DIR;
+use crate::catalog::AOF_DIR;
 use crate::progress::Reported;
 use crate::{Error, Progress, Reason, Result, scan};
 

@@ -13,6 +13,7 @@ use std::time::Duration;
 use rustix::process::{Signal, set_parent_process_death_signal};
 
 use super::parts::Parts;
+use crate::checksum::hex;
 use crate::server::Connection;
 use crate::{Error, Reason, Result, Server};
 
@@ -73,7 +74,7 @@ impl Scratch {
         let port = TcpListener::bind((HOST, 0))?.local_addr()?.port();
         let mut random = [0; 16];
         aws_lc_rs::rand::fill(&mut random).expect("the system has random numbers");
-        let (password, databases) = (crate::repository::hex(&random), replay.databases);
+        let (password, databases) = (hex(&random), replay.databases);
         write!(
             File::options().write(true).create_new(true).mode(0o600).open(dir.join(CONFIG))?,
             "bind {HOST}\nport {port}\nrequirepass {password}\ndatabases {databases}\n\

@@ -10,7 +10,7 @@ mod stream;
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use jiff::Timestamp;
 use pcache_protocol::{Frame, FrameError, encode_request};
@@ -23,7 +23,6 @@ pub(crate) use stream::SnapshotStream;
 use crate::{Error, Reason, Result};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
-const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_BYTES: usize = 16 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -108,25 +107,6 @@ impl Server {
         let machine = rustix::system::uname();
         let host = if is_local { machine.nodename().to_string_lossy() } else { self.host.as_str().into() };
         format!("{host}:{}", self.port)
-    }
-
-    /// Whether this replica reaches, within a few seconds, the place where `primary` is now.
-    pub(crate) fn catches_up_with(&self, primary: &Server) -> Result<bool> {
-        let goal = primary.connect()?.info("replication")?;
-        let (mut connection, start) = (self.connect()?, Instant::now());
-        connection.set_timeout(CATCH_UP_TIMEOUT)?;
-        while start.elapsed() < CATCH_UP_TIMEOUT {
-            let info = connection.info("replication")?;
-            if info.get("master_replid") != goal.get("master_replid") || !info.is("master_link_status", "up")
-            {
-                break;
-            }
-            if info.number("master_repl_offset")? >= goal.number("master_repl_offset")? {
-                return Ok(true);
-            }
-            std::thread::sleep(POLL_INTERVAL);
-        }
-        Ok(false)
     }
 }
 

@@ -7,7 +7,7 @@ use std::ops::Range;
 use pcache_protocol::Frame;
 
 use super::{Connection, failed, text, unexpected};
-use crate::repository::sha256;
+use crate::checksum::sha256;
 use crate::{Result, scan};
 
 const COMMAND: &str = "PCACHE.FILES";

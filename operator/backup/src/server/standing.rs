@@ -1,7 +1,11 @@
 //! Whether a server's data is its cache's current data. A copy of anything else would pass every later check.
 
-use super::{Connection, failed};
+use std::time::{Duration, Instant};
+
+use super::{Connection, POLL_INTERVAL, Server, failed};
 use crate::Result;
+
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
@@ -29,5 +33,26 @@ impl Connection {
         } else {
             Standing::Current
         })
+    }
+}
+
+impl Server {
+    /// Whether this replica reaches, within a few seconds, the place where `primary` is now.
+    pub(crate) fn catches_up_with(&self, primary: &Server) -> Result<bool> {
+        let goal = primary.connect()?.info("replication")?;
+        let (mut connection, start) = (self.connect()?, Instant::now());
+        connection.set_timeout(CATCH_UP_TIMEOUT)?;
+        while start.elapsed() < CATCH_UP_TIMEOUT {
+            let info = connection.info("replication")?;
+            if info.get("master_replid") != goal.get("master_replid") || !info.is("master_link_status", "up")
+            {
+                break;
+            }
+            if info.number("master_repl_offset")? >= goal.number("master_repl_offset")? {
+                return Ok(true);
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        }
+        Ok(false)
     }
 }

@@ -8,14 +8,13 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::catalog::{self, Backup};
+use crate::catalog::{self, AOF_DIR, Backup};
 use crate::progress::Reported;
 use crate::repository::{StoredFile, new_id};
 use crate::server::{Connection, Info, Pinned, SnapshotStream, Standing};
 use crate::{Error, Progress, Reason, Repository, Result, Server, scan};
 
 const RDB: &str = "dump.rdb";
-pub(crate) const AOF_DIR: &str = "appendonlydir";
 const DISK_PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Default)]
