@@ -6,7 +6,7 @@ use std::time::Duration;
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::core::v1::Pod;
 use kube::{Resource, ResourceExt};
-use pcache_api::names::{self, Role};
+use pcache_api::names::{self, ARCHIVE_STATUS_PORT, Role};
 use pcache_api::{ArchiveStatus, BackupSpec, PersistentCache, RecoveryWindow};
 use serde::Deserialize;
 use serde_json::json;
@@ -14,11 +14,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::job::pod_hindrance;
-use super::pod::ToolPod;
+use super::tool_pod::ToolPod;
 use crate::cache::digest;
 
 pub const COMPONENT: &str = "archive";
-const STATUS_PORT: u16 = names::ARCHIVE_STATUS_PORT;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: u64 = 1 << 20;
 /// A status must stay small however many gaps there are.
@@ -40,7 +39,7 @@ pub fn deployment(
     let mut pod = ToolPod::new(cache, COMPONENT);
     pod.copy_from(&names::service(&cache_name, Role::Primary), &spec.destination)
         .flag("keep", format!("{}h", spec.retention.archive_hours))
-        .flag("status-port", STATUS_PORT)
+        .flag("status-port", ARCHIVE_STATUS_PORT)
         .own_address("status-bind");
     if cache.spec.instances > 1 && spec.destination.volume.is_none() {
         pod.outlive_primary_node();
@@ -91,9 +90,10 @@ pub async fn ask(pods: &[Pod]) -> Result<ArchiveStatus, String> {
         .ok_or("the archiver is not running")?;
     let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
     let answer = match ip {
-        Some(ip) => {
-            tokio::time::timeout(TIMEOUT, fetch(SocketAddr::new(ip, STATUS_PORT))).await.ok().flatten()
-        }
+        Some(ip) => tokio::time::timeout(TIMEOUT, fetch(SocketAddr::new(ip, ARCHIVE_STATUS_PORT)))
+            .await
+            .ok()
+            .flatten(),
         None => return Err(pod_hindrance(pod)),
     };
     let Answer { mut recovery_windows, problem } =

@@ -7,14 +7,16 @@ use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::pod::ToolPod;
 use super::state::age;
+use super::tool_pod::ToolPod;
 
 /// Long enough for a new node and a first pull of the image.
 const START_TIMEOUT: SignedDuration = SignedDuration::from_mins(5);
 const DEADLINE_SECONDS: u32 = 12 * 3600;
 /// A Job that succeeds is deleted at once. One that fails stays this long, for its log.
 const KEEP_SECONDS: u32 = 24 * 3600;
+/// The exit codes of a failure that `pcache` itself reports, which is final: of the work, and of its flags.
+const FINAL_EXIT_CODES: [i32; 2] = [1, 2];
 
 /// Unique to its owner, and short enough for a label whatever the owner is called.
 pub fn name(cache: &str, purpose: &str, owner: &impl ResourceExt) -> String {
@@ -33,9 +35,9 @@ pub fn manifest(
         "metadata": {"name": name, "labels": pod.labels(), "ownerReferences": [owner.controller_owner_ref(&())]},
         "spec": {
             "template": pod.template(image, "Never"),
-            // A pod that was killed or evicted is run again. A failure that `pcache` itself reports is final.
+            // A pod that was killed or evicted is run again.
             "backoffLimit": 3,
-            "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": {"operator": "In", "values": [1, 2]}}]},
+            "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": {"operator": "In", "values": FINAL_EXIT_CODES}}]},
             "activeDeadlineSeconds": DEADLINE_SECONDS,
             "ttlSecondsAfterFinished": KEEP_SECONDS,
         },
@@ -106,8 +108,9 @@ impl ObservedJob {
 
     /// A Job that has failed for good is kept for its log. Any other must not go on unwatched.
     pub fn is_worth_keeping(&self) -> bool {
-        let report_failed =
-            |pod| container_state(pod)?.terminated.as_ref().map(|end| [1, 2].contains(&end.exit_code));
+        let report_failed = |pod| {
+            container_state(pod)?.terminated.as_ref().map(|end| FINAL_EXIT_CODES.contains(&end.exit_code))
+        };
         matches!(ending(&self.job), Some(("Failed", _)))
             || self.pods.iter().any(|pod| report_failed(pod) == Some(true))
     }

@@ -7,13 +7,13 @@
 mod archiver;
 mod cluster;
 mod job;
-mod pod;
 mod restore;
 mod schedule;
 mod state;
 mod take;
 #[cfg(test)]
 mod tests;
+mod tool_pod;
 mod upkeep;
 
 use std::sync::Arc;

@@ -2,36 +2,24 @@
 //! labels come from fixed sets.
 
 mod caches;
+mod http;
 mod process;
 
-use std::convert::Infallible;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use futures::StreamExt;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper::{Response, StatusCode};
-use hyper_util::rt::TokioIo;
 use kube::core::DeserializeGuard;
 use kube::runtime::reflector::Store;
 use pcache_api::PersistentCache;
-use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Registry, Unit};
-use tokio::net::TcpListener;
 
 use crate::Error;
 use caches::Caches;
-
-const MAX_CONNECTIONS: usize = 64;
-const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+pub use http::{listen, serve};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
@@ -91,45 +79,4 @@ impl Metrics {
         self.durations.get_or_create(&[("kind", kind)]).observe(started.elapsed().as_secs_f64());
         outcome
     }
-
-    fn respond(&self, path: &str) -> Response<String> {
-        let mut response = Response::new(String::new());
-        match path {
-            "/healthz" => response.body_mut().push_str("ok\n"),
-            "/metrics" => {
-                encode(response.body_mut(), &self.registry).expect("writing to a String cannot fail");
-                response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(OPEN_METRICS));
-            }
-            _ => *response.status_mut() = StatusCode::NOT_FOUND,
-        }
-        response
-    }
-}
-
-/// Listens on both address families, or on IPv4 alone where there is no IPv6.
-pub async fn listen(port: u16) -> Result<TcpListener, Error> {
-    let addresses: [SocketAddr; 2] =
-        [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
-    TcpListener::bind(&addresses[..])
-        .await
-        .map_err(|error| Error::Setup(format!("listen on port {port}"), error))
-}
-
-pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
-    let metrics = &*metrics;
-    let connections = futures::stream::poll_fn(|task| listener.poll_accept(task).map(Some));
-    let answer = |accepted: std::io::Result<_>| async move {
-        let Ok((stream, _)) = accepted else {
-            // Out of file descriptors, most likely: accepting again at once would spin.
-            return tokio::time::sleep(CONNECTION_TIMEOUT).await;
-        };
-        let service = service_fn(|request| {
-            std::future::ready(Ok::<_, Infallible>(metrics.respond(request.uri().path())))
-        });
-        let exchange =
-            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-        // A slow or broken client only loses its own answer.
-        let _ = tokio::time::timeout(CONNECTION_TIMEOUT, exchange).await;
-    };
-    connections.for_each_concurrent(MAX_CONNECTIONS, answer).await;
 }

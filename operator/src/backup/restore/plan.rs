@@ -15,8 +15,8 @@ use serde_json::Value;
 
 use crate::backup::cluster::{has_finalizer, is_owned_by};
 use crate::backup::job::{self, ObservedJob, Progress};
-use crate::backup::pod::{ToolPod, folder};
 use crate::backup::state::{State, age};
+use crate::backup::tool_pod::{ToolPod, folder};
 
 pub const COMPONENT: &str = "restore";
 /// A cache that was full when it was backed up must fit again, although loading it never gives the same figure.
@@ -57,6 +57,13 @@ pub struct Plan {
     pub staged: Option<StagedData>,
 }
 
+impl Plan {
+    fn new(step: Option<RestoreStep>, state: State) -> Self {
+        Self { step, state, instance: None, act: None, staged: None }
+    }
+}
+
+/// What the Job that stages reports.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Report {
@@ -106,7 +113,7 @@ pub fn plan(restore: &CacheRestore, observed: &Observed, image: &str, now: Times
         if step(restore).is_some() {
             state.phase = Phase::Failed;
         }
-        return Plan { step: step(restore), state, instance: None, act: None, staged: None };
+        return Plan::new(step(restore), state);
     };
     let planner = Planner { restore, cache, observed, image, now };
     match step(restore) {
@@ -127,8 +134,7 @@ struct Planner<'a> {
 }
 
 fn running(step: RestoreStep, message: impl Into<String>) -> Plan {
-    let state = State::new(Phase::Running, format!("{step:?}"), message);
-    Plan { step: Some(step), state, instance: None, act: None, staged: None }
+    Plan::new(Some(step), State::new(Phase::Running, format!("{step:?}"), message))
 }
 
 impl Planner<'_> {
@@ -169,7 +175,7 @@ impl Planner<'_> {
                 };
             }
         };
-        Plan { step: None, state, instance: None, act: None, staged: None }
+        Plan::new(None, state)
     }
 
     /// As when a cluster is rebuilt from a repository that still holds a finished restore. Run first, it would wait
@@ -287,13 +293,7 @@ impl Planner<'_> {
 
     /// The cache's upkeep lets go of a hold that an ended restore leaves.
     fn end(&self, phase: Phase, reason: &str, message: impl Into<String>) -> Plan {
-        Plan {
-            step: step(self.restore),
-            state: State::new(phase, reason, message),
-            instance: None,
-            act: None,
-            staged: None,
-        }
+        Plan::new(step(self.restore), State::new(phase, reason, message))
     }
 
     fn stage_job(&self) -> Box<Job> {

@@ -1,25 +1,18 @@
-//! The CacheBackup controller: waits for the cache and for its node, runs one Job, and records its report.
+//! What a backup does next, as a pure function of what was observed.
 
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
-use kube::runtime::controller::Action;
 use pcache_api::conditions::{self, AVAILABLE};
 use pcache_api::names::Role;
-use pcache_api::{
-    BackupSpec, CacheBackup, CacheBackupStatus, CacheRestore, PersistentCache, Phase, StoredBackup, names,
-};
+use pcache_api::{BackupSpec, CacheBackup, CacheRestore, PersistentCache, Phase, StoredBackup, names};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::cluster::Cluster;
-use super::job::{self, ObservedJob, Progress};
-use super::pod::ToolPod;
-use super::state::{State, age};
-use super::upkeep::is_scheduled;
-use super::{POLL, RETRY};
-use crate::Error;
+use crate::backup::job::{self, ObservedJob, Progress};
+use crate::backup::state::{State, age};
+use crate::backup::tool_pod::ToolPod;
 use crate::cache::digest;
 
 /// On a Job: a digest of the name of the node whose server it makes fork. The name may be too long for a label.
@@ -40,6 +33,11 @@ pub struct Observed {
 }
 
 impl Observed {
+    /// Selects the Jobs on the node of the server that this backup would make fork.
+    pub fn node_selector(&self) -> Option<String> {
+        Some(format!("{NODE_LABEL}={}", node_digest(self.replica().or(self.primary())?)))
+    }
+
     fn primary(&self) -> Option<&Pod> {
         let name = self.cache.as_ref()?.status.as_ref()?.primary.as_ref()?;
         self.servers.iter().find(|pod| pod.name_any() == *name)
@@ -62,9 +60,9 @@ fn is_ready(pod: &Pod) -> bool {
 #[derive(Debug, Deserialize)]
 pub struct Report {
     #[serde(flatten)]
-    stored: StoredBackup,
+    pub stored: StoredBackup,
     /// The ids of the backups that retention has removed.
-    pruned: Vec<String>,
+    pub pruned: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -72,40 +70,6 @@ pub struct Plan {
     pub state: State,
     pub create: Option<Job>,
     pub report: Option<Report>,
-}
-
-pub async fn reconcile(backup: CacheBackup, cluster: Cluster) -> Result<Action, Error> {
-    let mut observed = Observed { job: cluster.job(&job_name(&backup)).await?, ..Observed::default() };
-    if !backup.phase().has_ended() {
-        if observed.job.is_none() {
-            observe_cache(&cluster, &backup, &mut observed).await?;
-        }
-        let now = Timestamp::now();
-        let plan = plan(&backup, &observed, &cluster.context.image, now);
-        apply(&cluster, &backup, &plan, now).await?;
-        if !plan.state.phase.has_ended() {
-            return Ok(Action::requeue(if observed.job.is_some() { RETRY } else { POLL }));
-        }
-    }
-    if let Some(job) = observed.job.filter(|job| !job.is_worth_keeping()) {
-        cluster.delete(&job.job).await?;
-    }
-    Ok(Action::await_change())
-}
-
-async fn observe_cache(
-    cluster: &Cluster,
-    backup: &CacheBackup,
-    observed: &mut Observed,
-) -> Result<(), Error> {
-    observed.cache = cluster.get(&backup.spec.cache_name).await?;
-    observed.servers = cluster.labelled(&backup.spec.cache_name, names::SERVER_COMPONENT).await?;
-    observed.restores = cluster.of_cache(&backup.spec.cache_name).await?;
-    if let Some(forking) = observed.replica().or(observed.primary()) {
-        let selector = format!("{NODE_LABEL}={}", node_digest(forking));
-        observed.jobs_of_node = cluster.jobs_everywhere(&selector).await?;
-    }
-    Ok(())
 }
 
 pub fn plan(backup: &CacheBackup, observed: &Observed, image: &str, now: Timestamp) -> Plan {
@@ -190,44 +154,7 @@ fn manifest(
     job
 }
 
-async fn apply(cluster: &Cluster, backup: &CacheBackup, plan: &Plan, now: Timestamp) -> Result<(), Error> {
-    if let Some(job) = &plan.create {
-        cluster.create(job).await?;
-    }
-    // Before the status, after which the report is gone.
-    if let Some(report) = plan.report.as_ref().filter(|report| !report.pruned.is_empty()) {
-        forget(cluster, &backup.spec.cache_name, &report.pruned).await?;
-    }
-    let previous = backup.status.clone().unwrap_or_default();
-    let status = CacheBackupStatus {
-        phase: Some(plan.state.phase),
-        conditions: plan.state.conditions(&previous.conditions, &backup.metadata, now),
-        stored: plan.report.as_ref().map(|report| report.stored.clone()),
-        pruned: None,
-    };
-    if status != previous {
-        cluster.apply_status(backup, status).await?;
-    }
-    if let Some(note) = plan.state.ending("BackupCompleted", "BackupFailed") {
-        cluster.context.event(backup, note).await;
-    }
-    Ok(())
-}
-
-/// A backup made by hand keeps its resource, since GitOps would create a deleted one again and so repeat it.
-async fn forget(cluster: &Cluster, cache: &str, pruned_ids: &[String]) -> Result<(), Error> {
-    for backup in cluster.of_cache::<CacheBackup>(cache).await? {
-        let stored = backup.status.as_ref().and_then(|status| status.stored.as_ref());
-        match stored.is_some_and(|stored| pruned_ids.contains(&stored.id)) {
-            true if is_scheduled(&backup) => cluster.delete(&backup).await?,
-            true => cluster.merge_status(&backup, json!({"pruned": true})).await?,
-            false => {}
-        }
-    }
-    Ok(())
-}
-
-fn job_name(backup: &CacheBackup) -> String {
+pub fn job_name(backup: &CacheBackup) -> String {
     job::name(&backup.spec.cache_name, "backup", backup)
 }
 
