@@ -20,7 +20,7 @@ pub struct Context {
     pub image: String,
     pub metrics: Arc<Metrics>,
     pub leadership: Leadership,
-    recorder: Recorder,
+    reporter: Reporter,
 }
 
 impl Context {
@@ -32,7 +32,7 @@ impl Context {
         leadership: Leadership,
     ) -> Self {
         let reporter = Reporter { controller: names::OPERATOR.to_owned(), instance: Some(identity) };
-        Self { recorder: Recorder::new(client.clone(), reporter), client, image, metrics, leadership }
+        Self { client, image, metrics, leadership, reporter }
     }
 
     pub fn api<K>(&self, namespace: &str) -> Api<K>
@@ -54,7 +54,9 @@ impl Context {
             action: reason.into(),
             secondary: None,
         };
-        if let Err(error) = timely(self.recorder.publish(&event, &object.object_ref(&()))).await {
+        // One that was kept would count this as a repeat of the last Event with its reason, whatever the message.
+        let recorder = Recorder::new(self.client.clone(), self.reporter.clone());
+        if let Err(error) = timely(recorder.publish(&event, &object.object_ref(&()))).await {
             tracing::warn!(%error, "cannot publish an Event");
         }
     }
