@@ -140,7 +140,7 @@ pub fn pod_hindrance(pod: &Pod) -> String {
     match unscheduled.and_then(|condition| condition.message.as_ref()).or(waiting) {
         Some(cause) => format!("pod {} cannot start: {cause}", pod.name_any()),
         None => {
-            format!("pod {} has not started; its events tell of a missing Secret or volume", pod.name_any())
+            format!("pod {} has not started yet; if this lasts, see its events for the cause", pod.name_any())
         }
     }
 }

@@ -44,7 +44,9 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     };
     let damaged = files.iter().find_map(|file| Some((&file.name, file.summary.problem.as_ref()?)));
     let (status, result) = match damaged {
-        _ if !changes.is_empty() => ("repaired", format!("{name} was changed, and is now sound")),
+        _ if !changes.is_empty() => {
+            ("repaired", format!("{name} was changed, and is now sound; below are the files as they were"))
+        }
         Some((part, problem)) => ("damaged", format!("{part} is damaged {problem}")),
         None if repairs => ("ok", format!("{name} is sound, and needed no change")),
         None => ("ok", format!("{name} is sound")),
