@@ -134,7 +134,7 @@ impl Archiver {
             self.repository.drop_uncommitted(timeline)?;
         }
         if self.windows.is_none() {
-            self.windows = Some(self.repository.windows()?);
+            self.windows = Some(self.repository.begun_windows()?);
         }
         Ok(last)
     }

@@ -32,7 +32,7 @@ impl Chores {
         // Any other failure to merge costs nothing, and the next chores try again.
         let is_damage = |error: &Error| matches!(error.reason, Reason::ChecksumDiffers | Reason::WrongKey);
         let damage = repository.merge_segments(&self.timeline).err().filter(is_damage);
-        Ok(Findings { windows: repository.windows()?, damage })
+        Ok(Findings { windows: repository.begun_windows()?, damage })
     }
 
     fn store_base(&self, repository: &Repository) -> Result<()> {

@@ -75,6 +75,13 @@ impl Timeline {
 impl Repository {
     /// What the archive can restore, oldest first.
     pub fn windows(&self) -> Result<Vec<Window>> {
+        let mut windows = self.begun_windows()?;
+        windows.retain(|window| window.from <= window.until);
+        Ok(windows)
+    }
+
+    /// Also those that end before they begin, because the second of their first base has not been shipped yet.
+    pub(super) fn begun_windows(&self) -> Result<Vec<Window>> {
         let mut windows = Vec::new();
         for timeline in self.timelines()? {
             for increment in self.increments(&timeline)? {
@@ -181,5 +188,26 @@ impl Repository {
 
     fn increments(&self, timeline: &Timeline) -> Result<Vec<u64>> {
         Ok(self.store.folders(&timeline.root())?.iter().filter_map(|name| name.parse().ok()).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Location;
+
+    #[test]
+    fn a_window_is_listed_once_it_holds_a_second() {
+        let home = tempfile::tempdir().unwrap();
+        let location = Location { url: home.path().display().to_string(), ..Location::default() };
+        let repository = Repository::open(&location, None).unwrap();
+        let second = |second| Timestamp::from_second(second).unwrap();
+        let timeline = Timeline::begin("us", second(0), 1);
+        repository.publish_base(&timeline, &Base { increment: 1, time: second(10), file: None }).unwrap();
+        let windows_until = |until| {
+            repository.commit(&Timeline { until: second(until), ..timeline.clone() }).unwrap();
+            repository.windows().unwrap().len()
+        };
+        assert_eq!([9, 10].map(windows_until), [0, 1]);
     }
 }

@@ -246,8 +246,8 @@ fn a_store_that_is_down_costs_the_server_no_disk_and_is_caught_up_afterwards() {
 
     relay.set(Fault::None);
     archiver.wait_until_current();
-    assert_eq!(windows(&store).len(), 1);
     during.assert_restores(&store);
+    assert_eq!(windows(&store).len(), 1);
 }
 
 #[test]
