@@ -112,6 +112,12 @@ fn a_bad_source_fails_with_its_cause_and_the_running_cache_is_untouched() {
     in_backup("rm appendonlydir/*.manifest");
     assert_failed(&attempt("no-manifest", json!({"backup": "only"})), "NotFound", "manifest is missing");
     assert_failed(&attempt("too-early", json!({"time": "2020-01-01T00:00:00Z"})), "OutsideWindow", "2020");
+    // Another test may stop the operator just before one of them.
+    eventually("Events with different causes", || {
+        let events = namespace.try_kubectl(&["events", "--for", &cache.resource()])?;
+        let causes = ["ChecksumDiffers", "manifest is missing", "OutsideWindow"];
+        if causes.iter().filter(|cause| events.contains(*cause)).count() >= 2 { Ok(()) } else { Err(events) }
+    });
 
     writer.finish();
     assert_eq!(uid(&namespace, "pod/carts-0"), pod);
