@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::{Client, Namespace, eventually};
 
 pub struct Cache<'a> {
-    namespace: &'a Namespace,
+    pub(crate) namespace: &'a Namespace,
     name: String,
 }
 

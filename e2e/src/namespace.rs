@@ -120,6 +120,7 @@ impl Namespace {
             eprintln!("--- kubectl -n {} {}\n{output}", self.name, args.join(" "));
         };
         show(&["get", "persistentcaches,pods,pvc,jobs", "-o", "wide"]);
+        show(&["get", "persistentcaches,cachebackups", "-o", "jsonpath-as-json={.items[*].status}"]);
         show(&["get", "events", "--sort-by=.metadata.creationTimestamp"]);
         for pod in self.try_kubectl(&["get", "pods", "-o", "name"]).unwrap_or_default().lines() {
             show(&["logs", pod, "--all-containers", "--tail=30"]);

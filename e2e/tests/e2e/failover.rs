@@ -29,7 +29,7 @@ fn tamper(namespace: &Namespace, cache: &Cache, ordinals: &[u32], script: &str) 
 fn a_killed_primary_is_replaced_and_sync_loses_nothing() {
     let namespace = Namespace::new("killed-primary");
     let cache = replicated(&namespace, "Sync");
-    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+    let ledger = Ledger::during(&cache, |ledger| {
         for _ in 0..2 {
             let epoch = &record(&namespace)["epoch"];
             namespace.crash(&format!("carts-{}", primary(&namespace)));
@@ -155,7 +155,7 @@ fn a_new_operator_finishes_a_failover_from_any_step() {
         let patch = json!({"status": {"replication": fields}}).to_string();
         namespace.kubectl(&["patch", "pcache/carts", "--subresource=status", "--type=merge", "-p", &patch]);
     };
-    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+    let ledger = Ledger::during(&cache, |ledger| {
         for steps_taken in 1..=4 {
             let stopped = operator::stop();
             let (old, led) = (primary(&namespace), record(&namespace)["epoch"].as_i64().unwrap());

@@ -15,7 +15,7 @@ const OUTAGE: Duration = Duration::from_secs(60);
 fn lose_the_primarys_node(namespace: &Namespace, cache: &Cache, fault: fn(&str) -> Outage) -> Ledger {
     let old = lead_away_from_operator(namespace, cache);
     let neighbour = Neighbour::start(namespace, cache, old, Duration::from_secs(300));
-    let ledger = Ledger::during(namespace, cache, |ledger| {
+    let ledger = Ledger::during(cache, |ledger| {
         let epoch = &record(namespace)["epoch"];
         let _outage = fault(&node_of(namespace, old));
         assert_ne!(wait_for_epoch_after(namespace, epoch), old);
@@ -56,7 +56,7 @@ fn writes_go_on_for_a_minute_without_the_operator_and_the_api_server() {
     let namespace = Namespace::new("no-api");
     let cache = replicated(&namespace, "Sync");
     let before = record(&namespace);
-    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+    let ledger = Ledger::during(&cache, |ledger| {
         let _stopped = operator::stop();
         let _paused = Outage::pause_api();
         thread::sleep(OUTAGE);
@@ -76,7 +76,7 @@ fn a_standby_operator_fails_over_when_the_leader_is_lost_with_the_primary() {
     let old = (0..3).find(|&ordinal| node == node_of(&namespace, ordinal)).unwrap();
     switch_over(&namespace, old);
     wait_settled(&cache);
-    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+    let ledger = Ledger::during(&cache, |ledger| {
         let _outage = Outage::cut(node.as_str().unwrap());
         ledger.wait_for_writes();
         assert_ne!(primary(&namespace), old);

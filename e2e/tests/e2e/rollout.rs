@@ -23,7 +23,7 @@ fn evict(namespace: &Namespace, ordinal: u32) -> Result<String, String> {
 fn a_switchover_and_the_eviction_of_a_drain_lose_nothing() {
     let namespace = Namespace::new("switchover");
     let cache = replicated(&namespace, "Async");
-    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+    let ledger = Ledger::during(&cache, |ledger| {
         let next = (primary(&namespace) + 1) % 3;
         switch_over(&namespace, next);
         ledger.wait_for_writes();
@@ -42,7 +42,7 @@ fn a_rolling_change_takes_replicas_first_and_a_bad_image_stops_at_the_first() {
     let namespace = Namespace::new("rolling");
     let cache = replicated(&namespace, "Async");
     let pods = || [0, 1, 2].map(|ordinal| uid(&namespace, &pod(ordinal)));
-    let ledger = Ledger::during(&namespace, &cache, |ledger| {
+    let ledger = Ledger::during(&cache, |ledger| {
         let (before, first) = (pods(), primary(&namespace));
         // The name is malformed, so no registry is asked for it.
         cache.patch_spec(json!({"image": "localhost/NO:such:image"}));
@@ -67,7 +67,7 @@ fn a_rolling_change_takes_replicas_first_and_a_bad_image_stops_at_the_first() {
 fn scaling_from_one_to_three_and_back_loses_nothing() {
     let namespace = Namespace::new("scale");
     let cache = Cache::create(&namespace, "carts", small(json!({})));
-    let ledger = Ledger::during(&namespace, &cache, |_| {
+    let ledger = Ledger::during(&cache, |_| {
         namespace.kubectl(&["scale", &cache.resource(), "--replicas=3"]);
         assert_eq!(cache.wait_ready()["status"]["readyInstances"], 3);
         assert_ne!(primary(&namespace), 0, "the lone pod hands over and is replaced");
@@ -86,7 +86,7 @@ fn the_aof_the_mode_and_the_password_change_on_every_instance() {
     let namespace = Namespace::new("replicated-changes");
     let spec = json!({"instances": 2, "persistence": {"aof": {"enabled": false}}, "auth": {"rotationOverlapSeconds": 30}});
     let cache = Cache::create(&namespace, "carts", small(spec));
-    let ledger = Ledger::during(&namespace, &cache, |_| {
+    let ledger = Ledger::during(&cache, |_| {
         let replication = json!({"mode": "Sync", "snapshotOnPrimary": false});
         cache.patch_spec(json!({"persistence": {"aof": {"enabled": true}}, "replication": replication}));
         cache.wait_ready();

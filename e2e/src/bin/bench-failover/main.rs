@@ -13,7 +13,7 @@ use pcache_e2e::{Cache, Ledger, Load, Namespace};
 use faults::Fault;
 
 const MODES: [&str; 2] = ["Async", "Sync"];
-const LOAD: Load = Load { pause: Duration::from_millis(20), probed_pods: 0 };
+const LOAD: Load = Load { pause: Duration::from_millis(20), probed_pods: 0, ballast_bytes: 0 };
 
 /// A cache in each mode.
 type Pair<'a> = [(&'a Namespace, Cache<'a>); 2];
@@ -56,18 +56,15 @@ fn main() -> ExitCode {
 
 fn measure(fault: Fault, pair: &Pair) -> [Sample; 2] {
     fault.prepare(pair);
-    let mut second = None;
-    let first = Ledger::under(LOAD, pair[0].0, &pair[0].1, |first| {
-        second = Some(Ledger::under(LOAD, pair[1].0, &pair[1].1, |second| {
-            let outage = fault.strike(pair);
-            first.wait_for_writes();
-            second.wait_for_writes();
-            // The old primary's return is part of what the client sits through.
-            drop(outage);
-            pair.iter().for_each(|(_, cache)| wait_settled(cache));
-        }));
+    let ledgers = Ledger::under(LOAD, pair.each_ref().map(|(_, cache)| cache), |ledgers| {
+        let outage = fault.strike(pair);
+        ledgers.iter().for_each(Ledger::wait_for_writes);
+        // The old primary's return is part of what the client sits through.
+        drop(outage);
+        pair.iter().for_each(|(_, cache)| wait_settled(cache));
     });
-    [(first, &pair[0].1), (second.expect("the events have run"), &pair[1].1)].map(|(ledger, cache)| {
+    std::array::from_fn(|at| {
+        let (ledger, (_, cache)) = (&ledgers[at], &pair[at]);
         ledger.assert_one_writer();
         Sample {
             pause: ledger.longest_pause(),

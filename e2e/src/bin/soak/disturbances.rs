@@ -1,10 +1,12 @@
 //! Carries out one disturbance. Others are under way, so whatever it needs may be missing for a while.
 
-use std::thread::sleep;
+use std::thread::{self, sleep};
 use std::time::Duration;
 
 use pcache_e2e::replicas::{node_of, pod, primary};
-use pcache_e2e::{Ledger, Neighbour, Outage, Toolbox, eventually, operator, try_crash, try_kubectl};
+use pcache_e2e::{
+    Ledger, Namespace, Neighbour, Outage, Toolbox, eventually, operator, try_crash, try_kubectl,
+};
 use serde_json::{Value, json};
 
 use crate::schedule::{Disturbance, Kind};
@@ -21,13 +23,23 @@ impl Disturbance {
         sleep(self.delay);
         let Subject { namespace, cache, .. } = subject;
         let ordinal = || self.instance.unwrap_or_else(|| primary(namespace));
-        let insist = |args: &[&str]| drop(eventually(args[0], || namespace.try_kubectl(args)));
+        let kill_server = |at| eventually("a server to kill", || kill(&namespace.try_get(&pod(at))?));
         match self.kind {
-            Kind::KillServer => eventually("a server to kill", || kill(&namespace.try_get(&pod(ordinal()))?)),
+            Kind::KillServer => kill_server(ordinal()),
+            Kind::KillAllServers => thread::scope(|scope| {
+                for at in 0..3 {
+                    scope.spawn(move || kill_server(at));
+                }
+            }),
             Kind::KillOperator => eventually("an operator to kill", || kill(&operator::leader()?)),
-            Kind::DeletePod => insist(&["delete", &pod(ordinal()), "--wait=false"]),
+            Kind::DeletePod => insist(namespace, &["delete", &pod(ordinal()), "--wait=false"]),
+            Kind::DeleteVolume => {
+                let _turn = subject.take_volumes();
+                delete_volume(namespace, ordinal());
+            }
             Kind::CutNode | Kind::FreezeNode => self.lose_node(subject, ledger, ordinal()),
             Kind::FillDisk => {
+                let _turn = subject.take_volumes();
                 let toolbox = Toolbox::mount(namespace, &format!("data-carts-{}", ordinal()));
                 eventually("the disk to fill", || toolbox.try_sh(FILL));
                 sleep(self.length);
@@ -56,10 +68,7 @@ impl Disturbance {
                 server.try_call::<()>(&["BGSAVE", "SCHEDULE"])
             }),
             Kind::Roll => cache.patch_spec(json!({"pod": {"labels": {"roll": self.token.to_string()}}})),
-            Kind::SwitchOver => {
-                let successor = pod((primary(namespace) + 1 + self.token % 2) % 3);
-                insist(&["annotate", "--overwrite", &successor, "pcache.dev/promote=true"]);
-            }
+            Kind::SwitchOver => request_promotion(namespace, (primary(namespace) + 1 + self.token % 2) % 3),
         }
     }
 
@@ -71,6 +80,30 @@ impl Disturbance {
         drop(outage);
         ledger.note_stamps(neighbour.finish());
     }
+}
+
+fn insist(namespace: &Namespace, args: &[&str]) {
+    eventually(args[0], || namespace.try_kubectl(args));
+}
+
+fn request_promotion(namespace: &Namespace, ordinal: u32) {
+    insist(namespace, &["annotate", "--overwrite", &pod(ordinal), "pcache.dev/promote=true"]);
+}
+
+/// Returns once the instance has another claim. A primary keeps its own until it is switched away from.
+fn delete_volume(namespace: &Namespace, ordinal: u32) {
+    let claim = format!("pvc/data-carts-{ordinal}");
+    let old = namespace.get(&claim);
+    insist(namespace, &["delete", &claim, "--wait=false"]);
+    eventually("a new volume", || {
+        if primary(namespace) == ordinal {
+            request_promotion(namespace, (ordinal + 1) % 3);
+        }
+        let new = namespace.try_get(&claim)?;
+        let is_replaced =
+            new["metadata"]["uid"] != old["metadata"]["uid"] && new["status"]["phase"] == "Bound";
+        if is_replaced { Ok(()) } else { Err(new.to_string()) }
+    });
 }
 
 /// The kubelet's back-off would grow to minutes, so a pod that has restarted before is also replaced.

@@ -3,13 +3,17 @@
 use std::fmt;
 use std::time::Duration;
 
-/// The index of the Async cache. Sync needs the AOF.
+/// The two caches, in the order that `subject` counts them.
+pub const MODES: [&str; 2] = ["Sync", "Async"];
+const SYNC: usize = 0;
 const ASYNC: usize = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     KillServer,
+    KillAllServers,
     DeletePod,
+    DeleteVolume,
     KillOperator,
     CutNode,
     FreezeNode,
@@ -23,11 +27,13 @@ pub enum Kind {
     SwitchOver,
 }
 
-const KINDS: [Kind; 13] = {
+const KINDS: [Kind; 15] = {
     use Kind::*;
     [
         KillServer,
+        KillAllServers,
         DeletePod,
+        DeleteVolume,
         KillOperator,
         CutNode,
         FreezeNode,
@@ -66,7 +72,12 @@ pub fn rounds(seed: u32) -> impl Iterator<Item = Vec<Disturbance>> {
         let kinds = deck.split_off(deck.len().saturating_sub(random.usize(3..=5)));
         let disturbance = |kind| Disturbance {
             kind,
-            subject: if kind == Kind::ToggleAof || random.u8(..3) == 0 { ASYNC } else { 0 },
+            subject: match kind {
+                // Sync needs the AOF, and Async without it would lose all since its last snapshot.
+                Kind::ToggleAof => ASYNC,
+                Kind::KillAllServers => SYNC,
+                _ => [SYNC, SYNC, ASYNC][random.usize(..3)],
+            },
             instance: random.bool().then(|| random.u32(..3)),
             delay: Duration::from_millis(random.u64(..8000)),
             length: Duration::from_secs(random.u64(2..=15)),
@@ -80,12 +91,14 @@ impl fmt::Display for Disturbance {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let instance =
             self.instance.map_or("the primary".to_owned(), |ordinal| format!("instance {ordinal}"));
-        write!(out, "{:?} after {:.1?}", self.kind, self.delay)?;
+        write!(out, "{}: {:?} after {:.1?}", MODES[self.subject], self.kind, self.delay)?;
         match self.kind {
             Kind::CutNode | Kind::FreezeNode | Kind::FillDisk => {
                 write!(out, " for {:?}, at {instance}", self.length)
             }
-            Kind::KillServer | Kind::DeletePod | Kind::Rewrite => write!(out, ", at {instance}"),
+            Kind::KillServer | Kind::DeletePod | Kind::DeleteVolume | Kind::Rewrite => {
+                write!(out, ", at {instance}")
+            }
             _ => Ok(()),
         }
     }

@@ -1,18 +1,17 @@
-//! A plain pooled client of the cache `carts`, which records every write that was acknowledged.
+//! The record of every write to the cache `carts` that was acknowledged, and the checks that it allows.
 //!
-//! It has one connection to the Service for each data type. Each adds rising numbers to one key, never repeats a
-//! write, and connects again after any error.
+//! Each data type has one key, to which rising numbers are added. [`writers`] makes the writes.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+mod writers;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::stamps::{self, Stamp};
-use crate::{Cache, Client, Namespace, eventually};
+pub use writers::Load;
 
-const REPLY_PATIENCE: Duration = Duration::from_secs(2);
-const SERVICE: &str = "service/carts";
+use crate::stamps::{self, Stamp};
+use crate::{Cache, Client, eventually};
 
 /// For each type: a command that adds the number `N` to `KEY`, and one that reads them all.
 const TYPES: [(&str, &str, &str); 6] = [
@@ -27,20 +26,14 @@ const TYPES: [(&str, &str, &str); 6] = [
 /// The numbers that a server holds in each type's key, in order.
 pub type Contents = Vec<Vec<u64>>;
 
-#[derive(Clone, Copy)]
-pub struct Load {
-    /// Between a connection's writes.
-    pub pause: Duration,
-    /// How many pods are also offered writes directly, whatever their roles.
-    pub probed_pods: u32,
-}
-
 pub struct Ledger {
     name: String,
     /// For each type: each acknowledged write's number, and when its reply came.
     entries: [Mutex<Vec<(u64, Instant)>>; TYPES.len()],
     stamps: Mutex<Vec<Stamp>>,
-    is_closed: AtomicBool,
+    /// For each pod that is offered writes directly: how many it has acknowledged.
+    probes: Vec<AtomicUsize>,
+    disk_refusals: AtomicUsize,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -48,67 +41,18 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Ledger {
-    /// Writes from before `events` begins until after it has ended.
-    pub fn during(namespace: &Namespace, cache: &Cache, events: impl FnOnce(&Self)) -> Self {
-        Self::under(Load { pause: Duration::from_millis(100), probed_pods: 0 }, namespace, cache, events)
-    }
-
-    pub fn under(load: Load, namespace: &Namespace, cache: &Cache, events: impl FnOnce(&Self)) -> Self {
-        struct Closing<'a>(&'a AtomicBool);
-        impl Drop for Closing<'_> {
-            fn drop(&mut self) {
-                self.0.store(true, Ordering::Relaxed);
-            }
-        }
-        let ledger = Self {
+    fn new(probed_pods: usize) -> Self {
+        Self {
             name: format!("ledger-{:08x}", fastrand::u32(..)),
             entries: Default::default(),
             stamps: Mutex::default(),
-            is_closed: AtomicBool::new(false),
-        };
-        let password = cache.password();
-        let connection =
-            |target| Pooled { namespace, cache, target, password: password.clone(), client: None };
-        thread::scope(|scope| {
-            let (_closing, ledger) = (Closing(&ledger.is_closed), &ledger);
-            for index in 0..TYPES.len() {
-                let connection = connection(SERVICE.to_owned());
-                scope.spawn(move || ledger.add_numbers(connection, index, load.pause));
-            }
-            let pods = (0..load.probed_pods).map(|ordinal| format!("service/carts-{ordinal}.carts-pods"));
-            for connection in pods.chain([SERVICE.to_owned()]).map(connection) {
-                scope
-                    .spawn(move || ledger.add_stamps(connection, load.pause.max(Duration::from_millis(100))));
-            }
-            ledger.wait_for_writes();
-            events(ledger);
-            ledger.wait_for_writes();
-        });
-        ledger
-    }
-
-    fn numbers(&self, pause: Duration) -> impl Iterator<Item = u64> {
-        (1..).inspect(move |_| thread::sleep(pause)).take_while(|_| !self.is_closed.load(Ordering::Relaxed))
-    }
-
-    fn add_numbers(&self, mut connection: Pooled, index: usize, pause: Duration) {
-        let (type_, add, _) = TYPES[index];
-        let (command, arguments) = add.split_once(" KEY ").expect("each command has a key");
-        let key = format!("{}:{type_}", self.name);
-        for number in self.numbers(pause) {
-            let arguments = arguments.replace('N', &number.to_string());
-            let words: Vec<_> = [command, &key].into_iter().chain(arguments.split(' ')).collect();
-            if connection.call::<()>(&words).is_some() {
-                lock(&self.entries[index]).push((number, Instant::now()));
-            }
+            probes: (0..probed_pods).map(|_| AtomicUsize::new(0)).collect(),
+            disk_refusals: AtomicUsize::new(0),
         }
     }
 
-    fn add_stamps(&self, mut connection: Pooled, pause: Duration) {
-        for _ in self.numbers(pause) {
-            let reply = connection.call::<String>(&["EVAL", stamps::SCRIPT, "0"]);
-            self.note_stamps(reply.map(|reply| Stamp::parse(&reply).expect("the script returns a stamp")));
-        }
+    fn key(&self, type_: &str) -> String {
+        format!("{}:{type_}", self.name)
     }
 
     pub fn note_stamps(&self, stamps: impl IntoIterator<Item = Stamp>) {
@@ -126,20 +70,53 @@ impl Ledger {
         });
     }
 
+    /// Waits until a pod acknowledges one more of the writes that it is offered directly.
+    #[track_caller]
+    pub fn wait_for_probe(&self, ordinal: impl Fn() -> u32) {
+        let counts = || Vec::from_iter(self.probes.iter().map(|count| count.load(Ordering::Relaxed)));
+        let before = counts();
+        eventually("a direct write to be acknowledged", || {
+            let at = ordinal() as usize;
+            if counts()[at] > before[at] { Ok(()) } else { Err(format!("instance {at} takes none")) }
+        });
+    }
+
+    pub fn stamp_count(&self) -> usize {
+        lock(&self.stamps).len()
+    }
+
+    /// How many writes were refused because the server could not write its files.
+    pub fn disk_refusals(&self) -> usize {
+        self.disk_refusals.load(Ordering::Relaxed)
+    }
+
     pub fn acknowledged(&self) -> usize {
         self.entries.iter().map(|entries| lock(entries).len()).sum()
     }
 
     /// The longest time that any one connection went without an acknowledgement.
     pub fn longest_pause(&self) -> Duration {
-        let longest =
-            |entries| lock::<Vec<(u64, Instant)>>(entries).windows(2).map(|it| it[1].1 - it[0].1).max();
-        self.entries.iter().filter_map(longest).max().unwrap_or_default()
+        self.pauses().into_iter().map(|(_, length)| length).max().unwrap_or_default()
+    }
+
+    /// The same, of the pauses that ended after `moment`.
+    pub fn longest_pause_since(&self, moment: Instant) -> Duration {
+        let recent = self.pauses().into_iter().filter(|(end, _)| *end > moment);
+        recent.map(|(_, length)| length).max().unwrap_or_default()
+    }
+
+    /// When each ended, and its length.
+    fn pauses(&self) -> Vec<(Instant, Duration)> {
+        let mut pauses = Vec::new();
+        for entries in &self.entries {
+            pauses.extend(lock(entries).array_windows().map(|[(_, start), (_, end)]| (*end, *end - *start)));
+        }
+        pauses
     }
 
     pub fn read(&self, client: &mut Client) -> Result<Contents, String> {
         let read_type = |&(type_, _, read): &(&str, &str, &str)| {
-            let key = format!("{}:{type_}", self.name);
+            let key = self.key(type_);
             let words: Vec<_> = read.split(' ').map(|word| if word == "KEY" { &key } else { word }).collect();
             let items: Vec<String> = match type_ {
                 "string" => {
@@ -216,32 +193,5 @@ impl Ledger {
             self.acknowledged()
         );
         println!("{what}: the longest pause in writes was {:.1?}", self.longest_pause());
-    }
-}
-
-/// One connection of the pool.
-struct Pooled<'a> {
-    namespace: &'a Namespace,
-    cache: &'a Cache<'a>,
-    target: String,
-    password: String,
-    client: Option<Client>,
-}
-
-impl Pooled<'_> {
-    fn call<T: redis::FromRedisValue>(&mut self, words: &[&str]) -> Option<T> {
-        let mut client = self.client.take().or_else(|| self.connect())?;
-        let reply = client.try_call(words).ok()?;
-        self.client = Some(client);
-        Some(reply)
-    }
-
-    fn connect(&mut self) -> Option<Client> {
-        let outcome =
-            Client::connect_impatiently(self.namespace, &self.target, &self.password, REPLY_PATIENCE);
-        if outcome.as_ref().is_err_and(|error| error.contains("WRONGPASS")) {
-            self.password = self.cache.password();
-        }
-        outcome.ok()
     }
 }
