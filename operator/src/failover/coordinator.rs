@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Brief;
 use super::decide::decide;
-use super::view::{Decision, Order, Pod, Report, Request, Update, View};
+use super::view::{Decision, Order, Pod, Report, Request, Update, View, Wanted};
 use crate::cache::{Stores, is_alone, is_ours};
 use crate::context::Context;
 use crate::error::{Error, within};
@@ -80,7 +80,7 @@ pub async fn run(
                 let brief = briefs.borrow();
                 (brief.access.clone(), brief.wanted)
             };
-            let view = View { wanted, ..this.look(watched, &access).await };
+            let view = this.look(watched, &access, wanted).await;
             let decision = decide(this.cache.replication(), &view);
             match this.carry_out(decision, &view).await {
                 Err(error) if !error.is_stale() => {
@@ -102,7 +102,7 @@ impl Coordinator {
         Ok(())
     }
 
-    async fn look(&mut self, watched: &PersistentCache, access: &Access) -> View {
+    async fn look(&mut self, watched: &PersistentCache, access: &Access, wanted: Option<Wanted>) -> View {
         let (name, namespace) = (watched.name_any(), watched.namespace().unwrap_or_default());
         let set = self.stores.stateful_sets.get(&ObjectRef::new(&name).within(&namespace));
         let set = set.filter(|set| {
@@ -136,7 +136,7 @@ impl Coordinator {
         self.connections = join_all(asking).await.into_iter().flatten().collect();
         View {
             now: Timestamp::now(),
-            wanted: None,
+            wanted,
             was_alone: set.map(|set| is_alone(&set)),
             is_restoring: watched.restoring().is_some(),
             since_confirmation,

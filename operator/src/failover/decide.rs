@@ -102,9 +102,8 @@ fn supervise(record: &ReplicationStatus, view: &View) -> Decision {
 /// Whether enough replicas to replace the primary have not heard from it either. If they have, only our own way
 /// to it is broken.
 fn is_abandoned(record: &ReplicationStatus, view: &View) -> bool {
-    let members = view.answering().filter(|(pod, _)| record.members.contains(&pod.ordinal));
-    members.clone().filter(|(_, server)| server.promise.is_zero()).count() >= needed(record)
-        || members.into_iter().any(|(pod, _)| pod.request == Some(Request::Force))
+    view.members(record).filter(|(_, server)| server.promise.is_zero()).count() >= needed(record)
+        || view.members(record).any(|(pod, _)| pod.request == Some(Request::Force))
 }
 
 fn upkeep(record: &ReplicationStatus, view: &View, primary: &Pod, state: &Report) -> Vec<(i32, Order)> {
@@ -112,9 +111,9 @@ fn upkeep(record: &ReplicationStatus, view: &View, primary: &Pod, state: &Report
     if record.mode == ReplicationMode::Async && state.followers < record.quorum {
         orders.push((record.primary, Order::Confirm { clock_ms: state.clock_ms }));
     }
-    for (pod, server) in view.answering().filter(|(pod, _)| pod.ordinal != record.primary) {
+    for (pod, server) in view.members(record).filter(|(pod, _)| pod.ordinal != record.primary) {
         let is_in_place = server.has_role(Role::Replica, record.epoch) && server.source == primary.ip;
-        if record.members.contains(&pod.ordinal) && !server.is_loading && !is_in_place {
+        if !server.is_loading && !is_in_place {
             orders.extend(primary.ip.map(|ip| (pod.ordinal, Order::Follow(ip))));
         }
     }
@@ -132,21 +131,29 @@ fn labels(record: &ReplicationStatus, view: &View) -> Vec<(i32, Role)> {
 }
 
 fn followers<'a>(record: &ReplicationStatus, view: &'a View) -> impl Iterator<Item = (&'a Pod, &'a Report)> {
-    view.answering()
-        .filter(|(pod, server)| record.members.contains(&pod.ordinal) && server.follows(record.epoch))
+    view.members(record).filter(|(_, server)| server.follows(record.epoch))
 }
 
 fn switch_over(record: &ReplicationStatus, view: &View, primary: &Pod, state: &Report) -> Option<Update> {
     let must_leave = !view.stays(primary);
     let (successor, _) = followers(record, view)
-        .filter(|(pod, _)| view.stays(pod) && (must_leave || pod.request.is_some()))
+        .filter(|(pod, _)| view.stays(pod))
+        .filter(|(pod, server)| {
+            must_leave || (!server.is_disk_failing && (state.is_disk_failing || pod.request.is_some()))
+        })
         // One that promises nothing has stopped applying the stream, as with a full disk.
         .filter(|(_, server)| !server.promise.is_zero())
         .filter(|(_, server)| {
             state.position.offset.saturating_sub(server.position.offset) <= MAX_SWITCHOVER_LAG_BYTES
         })
-        .max_by_key(|(pod, server)| (pod.request.is_some(), server.position))?;
-    let why = if must_leave { "which is being removed" } else { "as requested" };
+        .max_by_key(|(pod, server)| (!server.is_disk_failing, pod.request.is_some(), server.position))?;
+    let why = if must_leave {
+        "which is being removed"
+    } else if state.is_disk_failing {
+        "which cannot write its files"
+    } else {
+        "as requested"
+    };
     let note =
         Note::normal("SwitchingOver", format!("{} takes over from {}, {why}", successor.name, primary.name));
     Some(Update::noted(election::begin(record, view, Some(successor.ordinal)), note))

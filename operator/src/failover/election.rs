@@ -43,8 +43,7 @@ pub fn survey(record: &ReplicationStatus, view: &View) -> ReplicationStatus {
 }
 
 pub fn advance(record: &ReplicationStatus, election: &Election, view: &View) -> Decision {
-    let members: Vec<_> = view.answering().filter(|(pod, _)| record.members.contains(&pod.ordinal)).collect();
-    let round = Round { record, election, view, members };
+    let round = Round { record, election, view, members: view.members(record).collect() };
     if round.needs_higher_epoch() {
         let record = ReplicationStatus { epoch: view.next_epoch(record), ..record.clone() };
         return Decision { update: Some(Update::quiet(record)), ..Decision::default() };

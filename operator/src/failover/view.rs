@@ -76,6 +76,8 @@ pub struct Report {
     pub has_caught_up: bool,
     pub promise: Duration,
     pub clock_ms: u64,
+    /// As the primary it refuses writes, or would, because it cannot write its files.
+    pub is_disk_failing: bool,
     /// On a primary: how many replicas vouch for it.
     pub followers: i32,
     /// On a primary: whether it may acknowledge writes.
@@ -102,6 +104,7 @@ impl Report {
             has_caught_up: info.flag("fence_caught_up")?,
             promise: Duration::from_millis(info.get("fence_promise_ms")?),
             clock_ms: info.get("fence_clock_ms")?,
+            is_disk_failing: info.flag("fence_disk_failing").unwrap_or(false),
             followers: info.get("fence_followers").unwrap_or(0),
             is_writable: info.flag("fence_writable").unwrap_or(false),
             source: info.get("master_host").ok(),
@@ -131,6 +134,11 @@ impl View {
 
     pub fn answering(&self) -> impl Iterator<Item = (&Pod, &Report)> + Clone {
         self.pods.iter().filter_map(|pod| Some((pod, pod.server.as_ref()?)))
+    }
+
+    /// The members of `record` that answer.
+    pub fn members(&self, record: &ReplicationStatus) -> impl Iterator<Item = (&Pod, &Report)> {
+        self.answering().filter(|(pod, _)| record.members.contains(&pod.ordinal))
     }
 
     /// An epoch that neither the record nor any server that answers has seen.

@@ -108,6 +108,7 @@ fn fencing(server: &Server, fields: &mut Fields) {
     fields.add("fence_caught_up", u8::from(fencing.has_caught_up));
     fields.add("fence_promise_ms", fence.promise_left(now).as_nanos().div_ceil(1_000_000));
     fields.add("fence_clock_ms", now.as_millis());
+    fields.add("fence_disk_failing", u8::from(server.check_disk_health().is_err()));
     if let Some(primary) = fence.primary() {
         fields.add("fence_quorum", primary.terms().quorum);
         fields.add("fence_mode", if primary.terms().is_sync { "sync" } else { "async" });

@@ -23,7 +23,7 @@ fn no_schedule_of_faults_gives_two_writers_or_loses_a_sync_write() {
         simulation.run(Duration::from_secs(2));
         for _ in 0..8 {
             let node = random.usize(..simulation.wanted.instances.unsigned_abs() as usize);
-            simulation.inject(match random.u8(..15) {
+            simulation.inject(match random.u8(..17) {
                 0 | 1 => Fault::Crash(simulation.primary()),
                 2 => Fault::Crash(node),
                 3 => Fault::Cut(simulation.primary()),
@@ -37,6 +37,8 @@ fn no_schedule_of_faults_gives_two_writers_or_loses_a_sync_write() {
                 11 => Fault::Evict(simulation.primary()),
                 12 => Fault::Scale(random.i32(if mode == ReplicationMode::Sync { 2 } else { 1 }..=5)),
                 13 => Fault::Stick(node),
+                14 => Fault::FillDisk(simulation.primary()),
+                15 => Fault::FillDisk(node),
                 _ => Fault::CrashAll,
             });
             simulation.run(Duration::from_millis(random.u64(..5000)));

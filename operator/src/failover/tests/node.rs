@@ -51,6 +51,8 @@ pub struct Node {
     pub frozen_until: Duration,
     /// As a replica it applies nothing, although its link may be up.
     pub stuck_until: Duration,
+    /// It takes no writes, and nothing more reaches its disk.
+    pub full_until: Duration,
 }
 
 impl Node {
@@ -124,6 +126,7 @@ impl Node {
             has_caught_up: process.has_caught_up,
             promise: fence.promise_left(now),
             clock_ms: now.as_millis() as u64,
+            is_disk_failing: self.full_until > now,
             followers: fence.primary().map_or(0, |primary| primary.followers(now) as i32),
             is_writable: fence.may_acknowledge(now),
             source: process.source,

@@ -182,3 +182,18 @@ fn an_evicted_async_primary_that_is_slow_to_answer_loses_nothing() {
     cache.heal_and_settle();
     assert!(cache.primary() != 0 && cache.has_all_acknowledged(cache.primary()));
 }
+
+#[test]
+fn a_primary_with_a_full_disk_hands_over_to_a_replica_that_has_room() {
+    for mode in [Async, Sync] {
+        let mut cache = three(mode);
+        (0..2).for_each(|node| cache.nodes[node].full_until = EVER);
+        cache.run(seconds(5));
+        assert!(cache.writer() == Some(2) && cache.has_all_acknowledged(2));
+
+        cache.nodes[2].full_until = EVER;
+        cache.inject(Fault::Request(0));
+        cache.run(seconds(30));
+        assert_eq!((cache.primary(), cache.promotions), (2, 2));
+    }
+}

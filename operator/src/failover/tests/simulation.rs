@@ -29,6 +29,7 @@ pub enum Fault {
     Freeze(usize),
     /// It stops applying the stream.
     Stick(usize),
+    FillDisk(usize),
     Evict(usize),
     StopOperator,
     StopApi,
@@ -123,6 +124,7 @@ impl Simulation {
             Fault::HideFromOperator(node) => self.nodes[node].hidden_until = until,
             Fault::Freeze(node) => self.nodes[node].frozen_until = until,
             Fault::Stick(node) => self.nodes[node].stuck_until = until,
+            Fault::FillDisk(node) => self.nodes[node].full_until = until,
             Fault::Evict(node) => self.nodes[node].leaves_at = Some(self.now + LINGER),
             Fault::StopOperator => self.operator_away_until = until,
             Fault::StopApi => self.api_away_until = until,
@@ -216,7 +218,8 @@ impl Simulation {
             return;
         }
         let Some(mut process) = self.nodes[at].process.take() else { return };
-        let may_acknowledge = process.fence.may_acknowledge(self.now);
+        let has_room = self.nodes[at].full_until <= self.now;
+        let may_acknowledge = has_room && process.fence.may_acknowledge(self.now);
         let is_sync = process.fence.primary().is_some_and(|primary| primary.terms().is_sync);
         if let Some(primary) = process.fence.primary_mut() {
             // One entry serves as both a heartbeat and, if that is allowed, a write.
@@ -230,7 +233,7 @@ impl Simulation {
                 self.acknowledged.extend(safe.map(|(_, write)| write));
             }
         }
-        let syncs_disk = is_sync || !self.is_lost();
+        let syncs_disk = has_room && (is_sync || !self.is_lost());
         if let Some(source) = (0..NODES).find(|&node| Some(address(node)) == process.source) {
             self.replicate(at, &mut process, source, syncs_disk);
         }

@@ -1,6 +1,7 @@
 //! Sync mode: a reply means that the write is on a replica's disk.
 
 use pcache_testkit::{Signal, wait_until};
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use super::cache::*;
 use super::*;
@@ -67,4 +68,19 @@ fn no_acknowledged_write_is_lost_when_everything_is_killed_and_the_primary_stays
         assert!(counter(&all[0]) >= acknowledged);
         all[1..].iter().for_each(|replica| assert_converge(&all[0], replica));
     }
+}
+
+#[test]
+fn a_primary_that_cannot_write_its_aof_says_so_and_can_hand_over() {
+    let (primary, replica) = (instance(&[]), instance(&[]));
+    form(1, "SYNC", &primary, &[&replica]);
+    assert_eq!(field(&primary, "fence_disk_failing"), "0");
+    let writer = start_counting(&primary);
+    let limit = Rlimit { current: Some(1024), maximum: None };
+    prlimit(Pid::from_raw(primary.pid().cast_signed()), Resource::Fsize, limit).unwrap();
+    primary.client().wait_for_info("fence_disk_failing:1");
+
+    tell(&primary, "STOP", "2");
+    wait_until("the replica has the rest", || position(&replica) == position(&primary));
+    assert!(counter(&replica) >= writer.join().unwrap().0);
 }
