@@ -24,7 +24,7 @@ pub use load::{LoadError, Loaded, load};
 pub use rewrite::{RewriteError, replace_file};
 pub use setting::Setting;
 pub use table::Config;
-pub use text::{NOT_UTF8, decode, quote};
+pub use text::{NOT_UTF8, decode, quote, read_pem};
 pub use values::{
     Address, AppendFsync, BindAddress, ClientMemory, ConfigFile, Enable, KeyspaceEvents, LogLevel,
     MaxmemoryPolicy, OutputBufferLimit, OutputBufferLimits, PubsubDefault, Rename, SavePoint, ShutdownFlags,

@@ -23,6 +23,13 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
     }
 }
 
+/// Reads a PEM file. One that was joined from several may have a byte-order mark before each, and a parser would
+/// skip what follows the mark.
+pub fn read_pem(path: &std::path::Path) -> std::io::Result<Vec<u8>> {
+    let text = decode(&std::fs::read(path)?).map_err(std::io::Error::other)?;
+    Ok(String::from_utf8_lossy(&text).replace('\u{feff}', "").into())
+}
+
 /// The words of a line: none for a comment, and `None` if its quotes do not close.
 pub(crate) fn split(line: &[u8]) -> Option<Vec<Vec<u8>>> {
     let line = line.trim_ascii();

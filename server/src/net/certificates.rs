@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use pcache_config::{Config, TlsAuthClients, TlsCiphersuite, TlsProtocol};
+use pcache_config::{Config, TlsAuthClients, TlsCiphersuite, TlsProtocol, read_pem};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -111,7 +111,7 @@ pub(super) fn provider(config: &Config) -> CryptoProvider {
 
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let read = || {
-        let certificates = CertificateDer::pem_file_iter(path)?.collect::<Result<Vec<_>, _>>()?;
+        let certificates = CertificateDer::pem_slice_iter(&read_pem(path)?).collect::<Result<Vec<_>, _>>()?;
         ensure!(!certificates.is_empty(), "it holds no certificate in PEM form");
         Ok(certificates)
     };
@@ -127,8 +127,11 @@ pub(super) fn identity(
         bail!("tls-port needs tls-cert-file and tls-key-file");
     };
     let (cert_path, key_path) = (config.dir.join(cert_path), config.dir.join(key_path));
-    let read_key =
-        || anyhow::Ok(provider.key_provider.load_private_key(PrivateKeyDer::from_pem_file(&key_path)?)?);
+    let read_key = || {
+        anyhow::Ok(
+            provider.key_provider.load_private_key(PrivateKeyDer::from_pem_slice(&read_pem(&key_path)?)?)?,
+        )
+    };
     let key =
         read_key().with_context(|| format!("cannot read an unencrypted key from {}", key_path.display()))?;
     let identity = CertifiedKey::new(read_certificates(&cert_path)?, key);

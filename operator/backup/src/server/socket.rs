@@ -57,7 +57,8 @@ impl Tls {
         let config = match &self.identity {
             None => builder.with_no_client_auth(),
             Some((certificate, path)) => {
-                let key = PrivateKeyDer::from_pem_file(path).map_err(|error| unusable(path, error))?;
+                let key =
+                    PrivateKeyDer::from_pem_slice(&read(path)?).map_err(|error| unusable(path, error))?;
                 let config = builder.with_client_auth_cert(certificates(certificate)?, key);
                 config.map_err(|error| unusable(path, error))?
             }
@@ -68,10 +69,14 @@ impl Tls {
 }
 
 fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+    match CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>() {
         Ok(all) if all.is_empty() => Err(unusable(path, "it holds no certificate in PEM form")),
         outcome => outcome.map_err(|error| unusable(path, error)),
     }
+}
+
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    pcache_config::read_pem(path).map_err(|error| unusable(path, error))
 }
 
 fn unusable(path: &Path, cause: impl std::fmt::Display) -> io::Error {

@@ -137,7 +137,7 @@ impl Location {
             .with_allow_http(self.endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http://")));
         if let Some(path) = &self.ca_file {
             let unusable = |cause: &dyn std::fmt::Display| invalid(format!("{}: {cause}", path.display()));
-            let pem = std::fs::read(path).map_err(|error| unusable(&error))?;
+            let pem = pcache_config::read_pem(path).map_err(|error| unusable(&error))?;
             let certificates = Certificate::from_pem_bundle(&pem).map_err(|error| unusable(&error))?;
             if certificates.is_empty() {
                 return Err(unusable(&"it holds no PEM certificate"));
