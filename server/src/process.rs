@@ -9,8 +9,8 @@ use pcache_config::Config;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
-/// Descriptors for listeners, files and pipes.
-const RESERVED_FILES: usize = 32;
+/// Descriptors for listeners, files and pipes, and for the clients beyond `maxclients`.
+const RESERVED_FILES: usize = 32 + crate::client::RESERVE_CLIENTS;
 
 /// Must be called before any thread starts.
 #[allow(unsafe_code)]

@@ -166,6 +166,8 @@ settings! {
     "Clients" {
         /// The most clients connected at once.
         maxclients: usize = "10000", Int(1, u32::MAX as i64), LIVE;
+        /// A user that may have 16 connections beyond `maxclients`, if each begins with its `AUTH`. Not in Redis.
+        maxclients_reserve_user: String = "", Word(320), FIXED;
         /// The longest argument in a request, and the longest string value.
         proto_max_bulk_len: usize = "512mb", Size(1 << 20), LIVE;
         /// Close a client whose unprocessed requests pass this.

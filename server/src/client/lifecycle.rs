@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use mio::Token;
 
+use super::reserve::TOO_MANY_CLIENTS;
 use super::{ClientId, Session, State};
 use crate::net::Connection;
 use crate::replication::Link;
@@ -25,8 +26,9 @@ impl Server {
 
     fn admit_connection(&mut self, mut connection: Connection) {
         let is_open_to_all = self.access.is_open();
-        let refusal = if self.clients.len() >= self.config.maxclients {
-            Some("-ERR max number of clients reached\r\n")
+        let is_full = self.is_full();
+        let refusal = if is_full && !self.make_room_in_reserve() {
+            Some(TOO_MANY_CLIENTS)
         } else {
             (self.config.protected_mode && is_open_to_all && !connection.is_local).then_some(PROTECTED_MODE)
         };
@@ -36,8 +38,9 @@ impl Server {
             return;
         }
         verbose!("Accepted {}", connection.peer);
-        if let Err(error) = self.add_client(connection) {
-            warning!("Cannot watch a client's socket: {error}");
+        match self.add_client(connection) {
+            Ok(id) => self.clients.reserve.extend(is_full.then_some(id)),
+            Err(error) => warning!("Cannot watch a client's socket: {error}"),
         }
     }
 
@@ -122,6 +125,7 @@ impl Server {
 
     /// Applies the limits that depend on time to some clients, so that each is seen about once a second.
     pub fn check_clients(&mut self) {
+        self.turn_away_silent_strangers();
         let share = (self.clients.len() / self.config.hz as usize).max(16);
         let next = self.clients.by_serial.range(self.clients.check_cursor..).take(share);
         let ids: Vec<ClientId> = next.map(|(_, &id)| id).collect();

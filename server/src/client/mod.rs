@@ -6,6 +6,7 @@ mod input;
 mod lifecycle;
 mod output;
 mod read_ahead;
+mod reserve;
 mod table;
 
 use std::time::Instant;
@@ -23,6 +24,7 @@ use crate::transactions::{Transaction, Watching};
 
 pub use input::{BATCH_REQUESTS, prefetch_keys};
 pub use output::Output;
+pub use reserve::RESERVE_CLIENTS;
 pub use table::{ClientId, Clients};
 
 #[derive(Default)]

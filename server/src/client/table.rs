@@ -33,6 +33,8 @@ pub struct Clients {
     /// Those whose replies wait for the log.
     pub(super) held: Vec<ClientId>,
     postponed: Vec<ClientId>,
+    /// Those that came in beyond `maxclients`, oldest first.
+    pub(super) reserve: Vec<ClientId>,
     /// Lent to whoever is being read, so that an idle client needs no buffer.
     pub(super) spare_input: Vec<u8>,
     /// The serial at which the next check of idle clients starts.
@@ -57,6 +59,7 @@ impl Clients {
     pub(super) fn remove(&mut self, id: ClientId) -> Box<Client> {
         let client = self.slots[id.0].take().expect("a client is removed once");
         self.by_serial.remove(&client.serial);
+        self.reserve.retain(|&other| other != id);
         self.counted_bytes -= client.counted_bytes;
         self.vacant.push(id);
         client

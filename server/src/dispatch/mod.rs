@@ -42,7 +42,7 @@ impl Server {
         if !matches!(self.clients[id].state, State::Ready) {
             return false;
         }
-        if args.is_empty() {
+        if args.is_empty() || !self.may_keep_place(id, args) {
             return true;
         }
         let start = reply.bytes.len();

@@ -54,6 +54,37 @@ fn clients_beyond_maxclients_are_turned_away() {
 }
 
 #[test]
+fn a_full_server_keeps_a_bounded_reserve_for_one_user_and_refuses_the_rest_as_usual() {
+    const REFUSAL: &str = "-ERR max number of clients reached";
+    let server = start(&["--maxclients-reserve-user", "keeper"]);
+    let mut first = server.client();
+    first.check(
+        "acl setuser keeper on >secret +@all => +OK\n config set requirepass secret maxclients 1 => +OK",
+    );
+    for request in ["ping", "auth secret", "auth default secret", "hello 3"] {
+        let mut ordinary = server.client();
+        ordinary.check(&format!("{request} => {REFUSAL}"));
+        assert!(ordinary.is_closed());
+    }
+    server.client().check(&format!("auth keeper wrong => -WRONGPASS…\n ping => {REFUSAL}"));
+    server.client().check(&format!("=> {REFUSAL}"));
+
+    // Those that say nothing cannot keep the user out.
+    let _silent: Vec<_> = (0..40).map(|_| server.client()).collect();
+    let mut keepers = Vec::new();
+    for _ in 0..16 {
+        let mut keeper = server.client();
+        keeper.check("auth keeper secret => +OK\n ping => +PONG");
+        keepers.push(keeper);
+    }
+    server.client().check(&format!("=> {REFUSAL}"));
+
+    // The reserve takes nothing from the others.
+    first.check("config set maxclients 2 => +OK");
+    server.client().check("auth secret => +OK");
+}
+
+#[test]
 fn a_client_whose_request_passes_the_query_buffer_limit_is_closed() {
     let server = start(&["--client-query-buffer-limit", "1mb"]);
     let mut client = server.client();

@@ -11,7 +11,8 @@ fn tls_server(settings: &[&str]) -> (Server, u16) {
     let files = "--tls-cert-file tls.crt --tls-key-file tls.key --tls-ca-cert-file ca.crt";
     server.args.extend(format!("--tls-port {port} {files}").split(' ').map(String::from));
     for (name, text) in Authority::new("ours").issue("DNS:cache.test,IP:::1").files() {
-        std::fs::write(server.file(name), text).unwrap();
+        // As an editor on Windows saves it.
+        std::fs::write(server.file(name), format!("\u{feff}{}", text.replace('\n', "\r\n"))).unwrap();
     }
     server.start();
     fill(&mut server.client(), 1000);
@@ -64,4 +65,22 @@ fn a_server_is_trusted_only_with_the_right_authority_and_name() {
     }
     let [authority, ..] = tls_flags(&server, "ca.crt");
     assert_fails(Store::folder().back_up(server.port, &[&authority]), "ServerFailed", "TLS failed");
+}
+
+#[test]
+fn a_ping_gets_into_a_full_server_only_as_the_reserve_user() {
+    let mut server = new_server(&["--maxclients-reserve-user", "keeper"]);
+    server.start();
+    let mut only = server.client();
+    only.check(
+        "acl setuser keeper on >secret +@all => +OK\n config set requirepass secret maxclients 1 => +OK",
+    );
+    std::fs::write(server.file("password"), "secret").unwrap();
+    let ping = |flags: &[&str]| {
+        let mut command = crate::pcache();
+        command.args(["ping", "--caught-up", &format!("--port={}", server.port), "--password-file"]);
+        command.arg(server.file("password")).args(flags).output().unwrap()
+    };
+    assert!(String::from_utf8_lossy(&ping(&[]).stderr).contains("max number of clients"));
+    assert_eq!(ping(&["--reserve-user=keeper"]).stdout, b"PONG\n");
 }

@@ -12,6 +12,7 @@ use crate::direct::server_args::ServerArgs;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: u64 = 4096;
+const FULL: &str = "-ERR max number of clients reached";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,11 +24,18 @@ pub struct Args {
     /// Fail unless the server is a primary, or a replica that has caught up with one
     #[arg(long)]
     caught_up: bool,
+    /// If the server is full, sign in with the same password as this user, its maxclients-reserve-user
+    #[arg(long, value_name = "NAME")]
+    reserve_user: Option<String>,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let server = args.server.server()?;
-    let (reply, mut connection) = ping(&server).with_context(|| format!("cannot ping {server}"))?;
+    let ping_as = |user| ping(&server, user).with_context(|| format!("cannot ping {server}"));
+    let (reply, mut connection) = match ping_as(None)? {
+        (reply, _) if reply == FULL && args.reserve_user.is_some() => ping_as(args.reserve_user.as_deref())?,
+        answered => answered,
+    };
     let text = reply.trim_start_matches(['+', '-']);
     if !is_serving(&reply, args.allow_loading) {
         bail!("{server} replied: {text}");
@@ -61,10 +69,11 @@ fn replication_info(connection: &mut BufReader<Socket>) -> anyhow::Result<String
     Ok(info)
 }
 
-fn ping(server: &Server) -> anyhow::Result<(String, BufReader<Socket>)> {
+fn ping(server: &Server, user: Option<&str>) -> anyhow::Result<(String, BufReader<Socket>)> {
     let mut connection = BufReader::new(server.open(TIMEOUT)?);
     if let Some(password) = server.password.as_deref() {
-        let reply = ask(&mut connection, &[b"AUTH", password])?;
+        let words = [Some(&b"AUTH"[..]), user.map(str::as_bytes), Some(password)];
+        let reply = ask(&mut connection, &Vec::from_iter(words.into_iter().flatten()))?;
         if reply != "+OK" {
             return Ok((reply, connection));
         }
