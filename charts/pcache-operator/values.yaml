@@ -9,8 +9,8 @@ image:
 # For the operator's pods. A cache names its own in spec.pod.imagePullSecrets.
 imagePullSecrets: []
 
-# One replica leads, and the others stand by. Run two if caches have replicas: failover needs a running operator.
-replicas: 1
+# One replica leads, and the others stand by. Failover needs a running operator, even when the leader's node is lost.
+replicas: 2
 
 # If not empty, the operator watches, and has rights in, only these namespaces. They must exist.
 watchNamespaces: []

@@ -1,5 +1,22 @@
 # Generated from the chart by `make kustomize`.
 ---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: pcache-operator
+  namespace: "pcache-system"
+  labels:
+    app.kubernetes.io/name: pcache-operator
+    app.kubernetes.io/instance: "pcache-operator"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: pcache-operator
+      app.kubernetes.io/instance: "pcache-operator"
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -10,7 +27,7 @@ metadata:
     app.kubernetes.io/instance: "pcache-operator"
     app.kubernetes.io/version: "0.1.0"
 spec:
-  replicas: 1
+  replicas: 2
   selector:
     matchLabels:
       app.kubernetes.io/name: pcache-operator
@@ -35,6 +52,8 @@ spec:
             - weight: 100
               podAffinityTerm:
                 topologyKey: kubernetes.io/hostname
+                # The pods that an upgrade replaces must not push the new ones together.
+                matchLabelKeys: [pod-template-hash]
                 labelSelector:
                   matchLabels:
                     app.kubernetes.io/name: pcache-operator

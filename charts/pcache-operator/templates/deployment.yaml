@@ -36,6 +36,8 @@ spec:
             - weight: 100
               podAffinityTerm:
                 topologyKey: kubernetes.io/hostname
+                # The pods that an upgrade replaces must not push the new ones together.
+                matchLabelKeys: [pod-template-hash]
                 labelSelector:
                   matchLabels: {{- include "pcache.selector" . | nindent 20 }}
       {{- end }}

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
-const EVERYTHING: &str = "--set=replicas=2,monitoring.podMonitors=true,monitoring.alerts=true,\
+const EVERYTHING: &str = "--set=monitoring.podMonitors=true,monitoring.alerts=true,\
                           monitoring.dashboard=true,monitoring.labels.release=main,podLabels.a=b";
 
 #[track_caller]
