@@ -7,7 +7,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pcache_api::TlsStage;
+use pcache_api::{TlsStage, names};
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisConnectionInfo, RedisError};
 use rustls::pki_types::ServerName;
@@ -17,7 +17,7 @@ use tokio::task::AbortHandle;
 use tokio_rustls::TlsConnector;
 
 /// Both may do anything and have the cache's password, so a mistake made with one is put right through the other.
-pub const OWN_USERS: [&str; 2] = ["pcache-operator", "default"];
+pub const OWN_USERS: [&str; 2] = [names::OPERATOR, "default"];
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -44,6 +44,9 @@ pub struct Trust {
     pub authorities: String,
     /// The name that certificates must list.
     pub host: String,
+    /// The certificate that the servers were given. It is accepted even when it has expired, or the operator could
+    /// not turn TLS off then.
+    pub served: Option<Vec<u8>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -120,7 +123,7 @@ impl Server {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         let Some(tls) = tls else { return Self::over(stream, None).await };
-        let connector = TlsConnector::from(crate::tls::client_config(&tls.authorities)?);
+        let connector = TlsConnector::from(crate::tls::client_config(&tls.authorities, tls.served.clone())?);
         let stream = connector.connect(ServerName::try_from(tls.host.clone())?, stream).await?;
         let certificate =
             stream.get_ref().1.peer_certificates().and_then(|chain| Some(chain.first()?.to_vec()));
@@ -229,13 +232,15 @@ impl Info {
 
 #[cfg(test)]
 mod tests {
-    use pcache_testkit::{Authority, free_port};
+    use pcache_testkit::{Authority, Issued, free_port};
+    use rustls::pki_types::CertificateDer;
+    use rustls::pki_types::pem::PemObject;
 
     use super::*;
 
-    #[tokio::test]
-    async fn plain_text_is_tried_only_while_the_cache_allows_it_and_ipv6_works() {
-        let (issued, tls_port) = (Authority::new("ours").issue("DNS:carts.shop.svc"), free_port());
+    /// A Redis with the password `secret`, and its TLS port.
+    fn serving(issued: &Issued) -> (pcache_testkit::Server, u16) {
+        let tls_port = free_port();
         let settings = format!(
             "--bind 127.0.0.1 ::1 --requirepass secret --tls-port {tls_port} --tls-auth-clients no \
              --tls-cert-file tls.crt --tls-key-file tls.key"
@@ -243,9 +248,37 @@ mod tests {
         let mut redis = pcache_testkit::Server::new("redis-server", &settings.split(' ').collect::<Vec<_>>());
         issued.files().iter().for_each(|(name, text)| std::fs::write(redis.file(name), text).unwrap());
         redis.start();
+        (redis, tls_port)
+    }
 
+    #[tokio::test]
+    async fn an_expired_certificate_is_accepted_only_if_it_is_the_one_that_the_servers_were_given() {
+        let authority = Authority::new("ours");
+        let (other, expired) = (authority.issue("DNS:carts"), authority.issue_expired("DNS:carts"));
+        let (_redis, port) = serving(&expired);
+        let connect = async |given: &Issued| {
+            let served =
+                CertificateDer::from_pem_slice(given.certificate.as_bytes()).ok().map(|leaf| leaf.to_vec());
+            let trust = Trust {
+                stage: TlsStage::Required,
+                authorities: given.authority.clone(),
+                host: "carts".into(),
+                served,
+            };
+            let access = Access { passwords: vec![Password("secret".into())], tls: Some(trust) };
+            Server::connect(([127, 0, 0, 1], port).into(), &access).await.map(drop)
+        };
+        connect(&expired).await.unwrap();
+        assert!(connect(&other).await.unwrap_err().to_string().contains("expired"));
+    }
+
+    #[tokio::test]
+    async fn plain_text_is_tried_only_while_the_cache_allows_it_and_ipv6_works() {
+        let issued = Authority::new("ours").issue("DNS:carts.shop.svc");
+        let (redis, tls_port) = serving(&issued);
         let uses_tls = async |port, stage, host: &str| {
-            let tls = Some(Trust { stage, authorities: issued.authority.clone(), host: host.into() });
+            let tls =
+                Some(Trust { stage, authorities: issued.authority.clone(), host: host.into(), served: None });
             let access = Access { passwords: vec![Password("old".into()), Password("secret".into())], tls };
             let server = Server::connect((std::net::Ipv6Addr::LOCALHOST, port).into(), &access).await;
             server.ok().map(|server| server.certificate.is_some())

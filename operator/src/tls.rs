@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
 use rustls::client::WebPkiServerVerifier;
-use rustls::client::danger::ServerCertVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::sign::CertifiedKey;
-use rustls::{CertificateError, ClientConfig, RootCertStore};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 
 /// The three files of a TLS Secret, in PEM.
 #[derive(Clone, PartialEq)]
@@ -63,10 +63,57 @@ impl Certificate {
     }
 }
 
-pub fn client_config(authorities: &str) -> Result<Arc<ClientConfig>, String> {
+/// Accepts what `authorities` have signed, and the certificate `known` whatever its dates.
+pub fn client_config(authorities: &str, known: Option<Vec<u8>>) -> Result<Arc<ClientConfig>, String> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let builder = builder.expect("the provider has the default versions");
-    Ok(Arc::new(builder.with_webpki_verifier(verifier(authorities)?).with_no_client_auth()))
+    let builder = builder.expect("the provider has the default versions").dangerous();
+    let verifier = Arc::new(KnownOrSigned { known, signed: verifier(authorities)? });
+    Ok(Arc::new(builder.with_custom_certificate_verifier(verifier).with_no_client_auth()))
+}
+
+/// Either way, the server must prove that it has the certificate's key.
+#[derive(Debug)]
+struct KnownOrSigned {
+    known: Option<Vec<u8>>,
+    signed: Arc<WebPkiServerVerifier>,
+}
+
+impl ServerCertVerifier for KnownOrSigned {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer,
+        intermediates: &[CertificateDer],
+        name: &ServerName,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if self.known.as_deref() == Some(&leaf[..]) {
+            return Ok(ServerCertVerified::assertion());
+        }
+        self.signed.verify_server_cert(leaf, intermediates, name, ocsp, now)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.signed.verify_tls12_signature(message, leaf, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.signed.verify_tls13_signature(message, leaf, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.signed.supported_verify_schemes()
+    }
 }
 
 fn provider() -> Arc<CryptoProvider> {

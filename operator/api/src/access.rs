@@ -17,7 +17,7 @@ pub struct Auth {
     #[schemars(length(max = 253), pattern(SECRET_NAME))]
     pub secret_name: Option<String>,
     /// How long clients have to follow a change: of a password, of the certificate authority, or between plain
-    /// text and TLS. Until then the old way still works.
+    /// text and TLS. Until then the old way still works. At least 30.
     #[schemars(extend("x-kubernetes-validations" = [{
         "rule": "self >= 30",
         "message": "allow at least 30 seconds, so that the new password reaches the pods first",

@@ -62,8 +62,8 @@ use crate::{
     "message": "bootstrap needs a store to read: give bootstrap.destination or backup.destination",
 }]))]
 pub struct PersistentCacheSpec {
-    /// How many servers to run, each with its own volume: one primary, and the rest replicas. Three is the fewest
-    /// with which a cache in Sync mode keeps taking writes when any one is lost.
+    /// How many servers to run, from 1 to 9, each with its own volume: one primary, and the rest replicas. Three is
+    /// the fewest with which a cache in Sync mode keeps taking writes when any one is lost.
     #[schemars(extend("x-kubernetes-validations" = [{
         "rule": "self >= 1 && self <= 9",
         "message": "give from 1 to 9 instances (to stop the cache, set hibernate: true)",
@@ -100,7 +100,7 @@ pub struct PersistentCacheSpec {
     pub network_policy: NetworkPolicyOptions,
     /// Any other server setting, by its redis.conf name, with its value as CONFIG SET takes it. Settings change
     /// live where the server allows; the others replace the pods. An unknown or invalid setting, or one that
-    /// another field owns, stalls the resource and changes nothing.
+    /// another field or the operator owns (ports, paths, TLS, roles), stalls the resource and changes nothing.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = 256))]
     pub config: BTreeMap<String, String>,

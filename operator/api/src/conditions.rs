@@ -33,6 +33,7 @@ pub mod reason {
     pub const REPLACING_POD: &str = "ReplacingPod";
     pub const RESIZING_MEMORY: &str = "ResizingMemory";
     pub const GROWING_VOLUME: &str = "GrowingVolume";
+    pub const CHANGING_PASSWORD: &str = "ChangingPassword";
     pub const SWITCHING_TLS: &str = "SwitchingTls";
     pub const RENEWING_CERTIFICATE: &str = "RenewingCertificate";
     pub const AWAITING_DELETION: &str = "AwaitingDeletion";

@@ -1,4 +1,4 @@
-//! Carries out a plan, and publishes a report. It decides nothing but what a refusal means.
+//! Carries out a plan, and publishes a report.
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
@@ -8,7 +8,6 @@ use pcache_api::conditions::reason;
 use pcache_api::{PersistentCache, Quantity, names};
 use serde_json::json;
 
-use super::Cause;
 use super::accounts::Account;
 use super::children::FILES_ANNOTATION;
 use super::observe::Servers;
@@ -27,33 +26,11 @@ pub async fn apply(
     servers: &Servers,
     plan: &mut Plan,
 ) -> Result<(), Error> {
-    for step in std::mem::take(&mut plan.steps) {
-        let Err(error) = take(context, cache, servers, &step).await else { continue };
-        match step {
-            Step::Server(pod, Command::ConfigureTransport(_)) => {
-                tracing::info!(pod, %error, "the TLS settings cannot be used yet");
-                continue;
-            }
-            // Growing comes last, so the rest of the plan has been carried out.
-            Step::GrowVolume { claim, size } if error.has_code(&[403, 422]) => {
-                let message = format!("{claim} cannot grow to {size}: {error}");
-                plan.stalls.push(Cause::new(reason::VOLUME_NOT_EXPANDABLE, message));
-            }
-            Step::ResizePod { pod, limit, .. } if error.has_code(&[403]) => {
-                let message = format!("{pod} cannot have a limit of {limit}: {error}");
-                plan.stalls.push(Cause::new(reason::MEMORY_UNAVAILABLE, message));
-            }
-            Step::Apply(_) if error.has_code(&[422]) => {
-                plan.aof = None;
-                plan.stalls.push(Cause::new(reason::INVALID_SPEC, error.to_string()));
-            }
-            _ => {
-                plan.aof = None;
-                plan.waits.insert(0, Cause::new(reason::RETRYING, error.to_string()));
-                return Err(error);
-            }
+    while !plan.steps.is_empty() {
+        let step = plan.steps.remove(0);
+        if let Err(error) = take(context, cache, servers, &step).await {
+            plan.amend(step, error)?;
         }
-        break;
     }
     Ok(())
 }
@@ -82,8 +59,8 @@ async fn take(
             timely(pods.patch_metadata(pod, &as_operator(), &Patch::Merge(json!({"metadata": marks}))))
                 .await?;
         }
-        Step::ResizePod { pod, version, limit } => match resize(&pods, pod, version, limit).await {
-            Err(error) if error.has_code(&[404, 405, 422]) => {
+        Step::ResizePod { pod, version, limit, may_stop } => match resize(&pods, pod, version, limit).await {
+            Err(error) if *may_stop && error.has_code(&[404, 405, 422]) => {
                 delete(&pods, pod, version).await?;
                 let message = format!("replacing {pod}, which cannot be resized in place: {error}");
                 context.event(cache, Note::normal(reason::REPLACING_POD, message)).await;

@@ -11,6 +11,7 @@ mod observed;
 mod plan;
 mod report;
 mod settings;
+mod slots;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -23,6 +24,7 @@ use futures::StreamExt;
 use k8s_openapi::jiff::Timestamp;
 use kube::core::DeserializeGuard;
 use kube::runtime::controller::{self, Action};
+use kube::runtime::reflector::ObjectRef;
 use pcache_api::PersistentCache;
 use pcache_api::conditions::{self, reason};
 
@@ -31,13 +33,13 @@ use crate::context::{Context, Scope};
 use crate::failover::{Brief, Coordinators};
 pub(crate) use children::{access, digest, is_alone, is_ours};
 use plan::{Plan, Step};
+use slots::{Slot, Slots};
 pub(crate) use watch::{Object, Stores, mirror};
 
 /// How often a settled cache is looked at. No watch tells of a manual CONFIG SET or a changed Secret.
 const RESYNC: Duration = Duration::from_secs(30);
 /// How often a server is asked while it works on something, and the shortest pause after an error.
 const POLL: Duration = Duration::from_secs(1);
-const MAX_CONCURRENT_RECONCILES: u16 = 32;
 
 /// A resource that cannot be decoded must not stop the watch that delivers the others.
 type Guarded = DeserializeGuard<PersistentCache>;
@@ -58,18 +60,23 @@ impl Cause {
 pub async fn run(context: Arc<Context>, scope: Scope) {
     let (controller, stores) = watch::start(&context.client, &scope);
     context.metrics.follow(stores.caches.clone());
-    let (stores, coordinators) = (Arc::new(stores), Arc::new(Coordinators::default()));
+    let shared = Arc::new((Arc::new(stores), Coordinators::default(), Slots::new()));
     let reconcile = move |cache: Arc<Guarded>, context: Arc<Context>| {
-        let (stores, coordinators) = (stores.clone(), coordinators.clone());
+        let shared = shared.clone();
         async move {
-            context
-                .metrics
-                .measure("PersistentCache", reconcile(&cache, &stores, &coordinators, &context))
-                .await
+            let (stores, coordinators, slots) = &*shared;
+            let slot = slots.take().await;
+            // It may have changed or gone in the meantime.
+            let Some(cache) = stores.caches.get(&ObjectRef::from_obj(&*cache)) else {
+                return Ok(Action::await_change());
+            };
+            // Boxed, so that it takes no memory until it has a slot.
+            let work = Box::pin(reconcile(&cache, stores, coordinators, &context, slot));
+            context.metrics.measure("PersistentCache", work).await
         }
     };
     controller
-        .with_config(controller::Config::default().concurrency(MAX_CONCURRENT_RECONCILES))
+        .with_config(controller::Config::default().concurrency(slots::MAX_RECONCILES))
         .run(reconcile, retry, context)
         .for_each(async |outcome| {
             if let Err(controller::Error::QueueError(error)) = outcome {
@@ -84,6 +91,7 @@ async fn reconcile(
     stores: &Arc<Stores>,
     coordinators: &Coordinators,
     context: &Arc<Context>,
+    mut slot: Slot<'_>,
 ) -> Result<Action, Error> {
     let cache = match &guarded.0 {
         Ok(cache) if cache.metadata.deletion_timestamp.is_some() => return Ok(Action::await_change()),
@@ -96,7 +104,7 @@ async fn reconcile(
             return Ok(Action::await_change());
         }
     };
-    let (observed, servers) = observe::observe(cache, stores, context).await?;
+    let (observed, servers) = observe::observe(cache, stores, context, &mut slot).await?;
     let mut plan = plan::plan(cache, &observed, &context.image);
     coordinators.brief(context, stores, cache, Brief { access: observed.access(cache), wanted: plan.wanted });
     // No watch tells of it, and the pods must be marked with its new version.

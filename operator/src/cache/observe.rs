@@ -14,6 +14,7 @@ use pcache_api::{PersistentCache, names};
 use super::children;
 use super::observed::{Contact, Instance, Link, Observed, ServerState};
 use super::settings;
+use super::slots::Slot;
 use super::watch::{Object, Stores};
 use crate::context::Context;
 use crate::error::{Error, timely};
@@ -28,6 +29,7 @@ pub async fn observe(
     cache: &PersistentCache,
     stores: &Stores,
     context: &Context,
+    slot: &mut Slot<'_>,
 ) -> Result<(Observed, Servers), Error> {
     let name = cache.name_any();
     let reader = Reader { context, namespace: &cache.namespace().unwrap_or_default() };
@@ -81,7 +83,7 @@ pub async fn observe(
         .instances
         .iter_mut()
         .filter(|instance| instance.staying_pod().is_some_and(|pod| children::is_ours(pod.meta(), &name)));
-    let servers = join_all(ours.map(|instance| contact(instance, &access))).await;
+    let servers = slot.give_up_if_slow(join_all(ours.map(|instance| contact(instance, &access)))).await;
     Ok((observed, servers.into_iter().flatten().collect()))
 }
 
@@ -125,8 +127,10 @@ async fn ask(address: SocketAddr, access: &Access) -> Result<(Server, Contact), 
     if info.flag("loading")? {
         return Ok((server, Contact::Loading));
     }
+    let sign_in = server.settings(&["masteruser", "masterauth"]).await?;
     let state = ServerState {
         settings: server.settings(&settings::live_names()).await?,
+        overrides_sign_in: sign_in.values().any(|value| !value.is_empty()),
         users: server.users().await?,
         certificate: server.certificate.clone(),
         disk_used_percent: disk_used_percent(&info).unwrap_or(0),

@@ -65,6 +65,8 @@ pub enum Contact {
 pub struct ServerState {
     /// Those that can change live and are not secret, as CONFIG GET shows them.
     pub settings: BTreeMap<String, String>,
+    /// Whether `masteruser` or `masterauth` is set, so that it would not follow a primary with the cache's password.
+    pub overrides_sign_in: bool,
     /// Each user's line in ACL LIST, by name.
     pub users: BTreeMap<String, String>,
     /// The one that it showed, if it was reached with TLS.
@@ -120,6 +122,16 @@ impl ServerState {
 impl Observed {
     pub fn access(&self, cache: &PersistentCache) -> Access {
         children::access(cache, self.server_secret.as_ref())
+    }
+
+    /// Whether every server that runs can be told things.
+    pub fn all_answer(&self) -> bool {
+        !self.instances.iter().any(|instance| matches!(instance.contact, Contact::Failed(_)))
+    }
+
+    /// How many pods the StatefulSet is to run.
+    pub fn pods_wanted(&self) -> i32 {
+        self.stateful_set.as_ref().and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0)
     }
 
     /// The instances that are not being scaled away.

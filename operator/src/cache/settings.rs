@@ -17,7 +17,7 @@ pub const CERTIFICATE_KEY: &str = "tls.crt";
 pub const PRIVATE_KEY: &str = "tls.key";
 
 /// Settings that only the operator may choose: the pod, its probes or its files depend on them.
-const RESERVED: [&str; 15] = [
+const RESERVED: [&str; 16] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -27,6 +27,7 @@ const RESERVED: [&str; 15] = [
     "dir",
     "enable-protected-configs",
     "logfile",
+    "maxclients-reserve-user",
     "metrics-port",
     "pidfile",
     "protected-mode",
@@ -146,6 +147,7 @@ impl Settings {
             format!("metrics-port {}", names::METRICS_PORT),
             format!("requirepass-file {PASSWORD_FILE}"),
             format!("masterauth-file {PASSWORD_FILE}"),
+            format!("maxclients-reserve-user {}", names::OPERATOR),
             format!("fence-cache {cache}"),
             format!("fence-alone {}", yes_no(leads_alone)),
             format!("appendonly {}", yes_no(staged.append_only)),

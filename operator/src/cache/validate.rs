@@ -188,8 +188,8 @@ fn certificate(cache: &PersistentCache, observed: &Observed) -> Result<Option<Ce
     let file = |key| {
         let text =
             secret_text(secret, key).ok_or_else(|| format!("Secret {name} needs a key '{key}' in PEM form"));
-        // One final line break, so that files can be joined.
-        text.map(|text| format!("{}\n", text.trim_start_matches('\u{feff}').trim()))
+        // One final line break, so that files can be joined. Those that were joined before may each have had a mark.
+        text.map(|text| format!("{}\n", text.replace('\u{feff}', "").trim()))
     };
     let certificate = Certificate {
         chain: file(CERTIFICATE_KEY)?,

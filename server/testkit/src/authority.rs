@@ -35,12 +35,33 @@ impl Authority {
             "-subj /CN=leaf -keyout tls.key -out tls.crt -CA ca.crt -CAkey ca.key \
              -addext basicConstraints=CA:FALSE -addext subjectAltName={names}"
         ));
-        let read = |name| std::fs::read_to_string(self.0.path().join(name)).expect("OpenSSL wrote it");
-        Issued { certificate: read("tls.crt"), key: read("tls.key"), authority: read("ca.crt") }
+        Issued {
+            certificate: self.read("tls.crt"),
+            key: self.read("tls.key"),
+            authority: self.read("ca.crt"),
+        }
+    }
+
+    /// The same, with a certificate that has just expired.
+    pub fn issue_expired(&self, names: &str) -> Issued {
+        let issued = self.issue(names);
+        self.openssl("x509 -in tls.crt -CA ca.crt -CAkey ca.key -days 0 -out expired.crt");
+        // It is valid for the rest of this second.
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        Issued { certificate: self.read("expired.crt"), ..issued }
+    }
+
+    fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.0.path().join(name)).expect("OpenSSL wrote it")
     }
 
     fn request(&self, flags: &str) {
-        let flags = format!("req -x509 -days 30 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes {flags}");
+        self.openssl(&format!(
+            "req -x509 -days 30 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes {flags}"
+        ));
+    }
+
+    fn openssl(&self, flags: &str) {
         let made = Command::new("openssl").args(flags.split(' ')).current_dir(self.0.path()).output();
         let made = made.expect("openssl is installed");
         assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));

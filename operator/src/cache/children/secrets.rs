@@ -98,7 +98,12 @@ pub fn access(cache: &PersistentCache, secret: Option<&Secret>) -> Access {
     let host = names::host(&cache.name_any(), &cache.namespace().unwrap_or_default());
     Access {
         passwords: Passwords::read(secret).map(|passwords| passwords.accepted()).unwrap_or_default(),
-        tls: TlsRecord::read(secret).map(|tls| Trust { stage: tls.stage, authorities: tls.trusted, host }),
+        tls: TlsRecord::read(secret).map(|tls| Trust {
+            stage: tls.stage,
+            served: tls.served.leaf(),
+            authorities: tls.trusted,
+            host,
+        }),
     }
 }
 

@@ -27,7 +27,7 @@ pub const IMPORTING_ANNOTATION: &str = "pcache.dev/importing";
 
 const CONFIG_DIR: &str = "/etc/pcache/config";
 /// Time for the last snapshot of a large cache.
-const GRACE_SECONDS: u32 = 600;
+const MAX_GRACE_SECONDS: u64 = 600;
 /// Time for a primary that is being deleted to hand over, before it is told to stop.
 const LINGER_SECONDS: u32 = 5;
 
@@ -138,7 +138,7 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
         "spec": {
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
-            "terminationGracePeriodSeconds": GRACE_SECONDS,
+            "terminationGracePeriodSeconds": grace_seconds(valid, limit),
             "securityContext": restricted::pod(),
             "nodeSelector": options.node_selector,
             "affinity": affinity,
@@ -153,6 +153,16 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
             ],
         },
     })
+}
+
+/// How long a server has to stop. Kubernetes sleeps half of it before it goes on deleting a namespace, however soon
+/// the pods have gone, so it is no longer than needed: a minute, and another for each GiB. Without the AOF the last
+/// snapshot is all that keeps the latest writes, and the pod may have grown since it was made, so it gets the most.
+fn grace_seconds(valid: &Valid, limit: &Quantity) -> u64 {
+    let persistence = &valid.cache.spec.persistence;
+    let needs_snapshot = persistence.rdb.enabled && !persistence.aof.enabled;
+    let mebibytes = limit.units().filter(|_| !needs_snapshot).map(|bytes| bytes >> 20);
+    mebibytes.map_or(MAX_GRACE_SECONDS, |mebibytes| (60 + mebibytes * 60 / 1024).min(MAX_GRACE_SECONDS))
 }
 
 fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
@@ -186,7 +196,8 @@ fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
 }
 
 fn probe(period_seconds: i32, failure_threshold: i32, flags: &[&str]) -> Value {
-    let command = [&["/usr/local/bin/pcache", "ping", "--password-file", PASSWORD_FILE], flags].concat();
+    let sign_in = ["--password-file", PASSWORD_FILE, "--reserve-user", names::OPERATOR];
+    let command = [&["/usr/local/bin/pcache", "ping"][..], &sign_in, flags].concat();
     json!({
         "exec": {"command": command},
         "periodSeconds": period_seconds,

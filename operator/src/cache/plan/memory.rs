@@ -1,11 +1,12 @@
 //! Moves the memory limit and `maxmemory` so that the headroom between them never shrinks on the way.
 //!
 //! Growing, the limit goes first: `maxmemory` follows the smallest limit that a container really has. Shrinking,
-//! `maxmemory` goes first, and the limit follows once the server fits.
+//! `maxmemory` goes first, and the limit follows once the server fits. Only a server can tell how much memory its data
+//! takes, so one that is away starts again with the old limit.
 
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use pcache_api::conditions::{self, reason};
-use pcache_api::{EvictionPolicy, Quantity};
+use pcache_api::{EvictionPolicy, PersistentCache, Quantity};
 
 use super::{Plan, Step, version};
 use crate::cache::children::memory_limit;
@@ -17,6 +18,8 @@ use crate::cache::validate::Valid;
 const FITS_PERCENT: u64 = 80;
 /// How long the kubelet may keep failing to resize before the pod is replaced instead.
 const RESIZE_PATIENCE: SignedDuration = SignedDuration::from_secs(60);
+/// How long the StatefulSet may take to create a pod before a quota is taken to forbid it.
+const CREATE_PATIENCE: SignedDuration = SignedDuration::from_secs(60);
 
 pub struct Memory {
     /// The limit that pods should have.
@@ -44,12 +47,10 @@ pub fn decide(plan: &mut Plan, valid: &Valid, observed: &Observed, config: Optio
 fn may_shrink(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory: u64) -> bool {
     use EvictionPolicy::{AllkeysLfu, AllkeysLru, AllkeysRandom};
     let cache = valid.cache;
-    if matches!(cache.spec.memory.eviction_policy, AllkeysLru | AllkeysLfu | AllkeysRandom) {
-        return true;
-    }
+    let evicts = matches!(cache.spec.memory.eviction_policy, AllkeysLru | AllkeysLfu | AllkeysRandom);
     let is_too_large = |instance: &Instance| match instance.server() {
-        Some(server) => server.used_bytes > maxmemory,
-        // A refusal stands while the server is away. Without one, a pod that is too large to start may shrink.
+        Some(server) => !evicts && server.used_bytes > maxmemory,
+        // A refusal stands while the server is away.
         None => conditions::find(cache.conditions(), conditions::STALLED).is_some_and(|stalled| {
             stalled.reason == reason::MEMORY_TOO_SMALL
                 && stalled.observed_generation == cache.metadata.generation
@@ -64,15 +65,31 @@ fn may_shrink(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory: u6
         plan.stall(reason::MEMORY_TOO_SMALL, message);
         return false;
     }
-    // A running server that cannot tell yet is waited for; its health already says so.
-    !observed
-        .instances
-        .iter()
-        .any(|instance| matches!(instance.contact, Contact::Loading | Contact::Failed(_)))
+    // Whatever is waited for here, the cache's health already says so. A hibernating one goes on when it wakes.
+    !cache.spec.hibernate
+        && observed.instances.iter().all(|instance| match instance.contact {
+            Contact::Serving(_) => true,
+            Contact::Loading | Contact::Failed(_) => false,
+            Contact::NotRunning => {
+                instance.ordinal != valid.primary() || is_too_large_to_start(cache, instance, observed.now)
+            }
+        })
+}
+
+/// Whether no node has room for the pod, or no quota. It will then never tell how much it needs.
+fn is_too_large_to_start(cache: &PersistentCache, instance: &Instance, now: Timestamp) -> bool {
+    if instance.pod.is_none() {
+        return conditions::find(cache.conditions(), conditions::RECONCILING).is_some_and(|waiting| {
+            waiting.reason == reason::STARTING
+                && now.duration_since(waiting.last_transition_time.0) > CREATE_PATIENCE
+        });
+    }
+    let refusal = instance.pod_condition("PodScheduled").and_then(|scheduled| scheduled.message.as_deref());
+    refusal.is_some_and(|why| why.contains("Insufficient memory"))
 }
 
 /// Brings one pod's limit to `memory.limit` in place. Returns false if only a new pod can have it.
-pub fn resize(plan: &mut Plan, instance: &Instance, memory: &Memory, now: Timestamp) -> bool {
+pub fn resize(plan: &mut Plan, instance: &Instance, memory: &Memory, may_stop: bool, now: Timestamp) -> bool {
     let Some(pod) = instance.staying_pod() else { return true };
     let (name, limit) = (&instance.name, &memory.limit);
     let wanted = limit.units();
@@ -92,7 +109,12 @@ pub fn resize(plan: &mut Plan, instance: &Instance, memory: &Memory, now: Timest
             plan.wait(reason::RESIZING_MEMORY, format!("waiting for {name} to fit into {limit}"));
             return true;
         }
-        plan.steps.push(Step::ResizePod { pod: name.clone(), version: version(pod), limit: limit.clone() });
+        plan.steps.push(Step::ResizePod {
+            pod: name.clone(),
+            version: version(pod),
+            limit: limit.clone(),
+            may_stop,
+        });
         plan.announce(reason::RESIZING_MEMORY, format!("changing the memory limit of {name} to {limit}"));
     } else if let Some(pending) = instance.pod_condition("PodResizePending") {
         // Replacing the pod could leave it with nowhere to run, so that choice is a person's.

@@ -1,107 +1,37 @@
 //! Decides what to do next, as a pure function of the spec and of what was observed.
 //!
-//! A plan goes only as far as the observations justify, and says what it then waits for. Its steps run in order and
-//! stop at the first failure, and stopping after any of them is safe. A settled cache has no steps.
+//! A plan goes only as far as the observations justify, and says what it then waits for. Its steps run in order,
+//! and stopping after any of them is safe. A settled cache has no steps.
 
 mod aof;
+mod failure;
 mod import;
+mod live;
 mod memory;
 mod password;
 mod pods;
 mod restore;
 mod rollout;
+mod step;
 mod tls;
 mod users;
 mod volumes;
 
-use std::collections::BTreeMap;
-
 use kube::ResourceExt;
 use kube::api::Preconditions;
 use pcache_api::conditions::reason;
-use pcache_api::names::Role;
-use pcache_api::{PersistentCache, Quantity, ReplicationMode, TlsStage};
+use pcache_api::{PersistentCache, ReplicationMode, TlsStage};
 
 pub use aof::AofState;
+pub use step::{Command, Step};
 
 use super::Cause;
-use super::accounts::Account;
 use super::children::{self, Change};
 use super::observed::Observed;
-use super::settings::{Staged, is_transport};
+use super::settings::Staged;
 use super::validate::{Obstacle, Valid, validate};
 use crate::context::Note;
 use crate::failover::Wanted;
-use crate::server::Password;
-
-#[derive(Debug)]
-pub enum Step {
-    Apply(Change),
-    /// A command for the server in the named pod.
-    Server(String, Command),
-    MarkPod {
-        pod: String,
-        role: Option<Role>,
-        files: String,
-    },
-    /// Deletes the pod instead where it cannot be resized.
-    ResizePod {
-        pod: String,
-        version: Preconditions,
-        limit: Quantity,
-    },
-    DeletePod {
-        pod: String,
-        version: Preconditions,
-    },
-    /// Asks the coordinator for a switchover.
-    RequestPromotion {
-        pod: String,
-    },
-    DeleteVolume {
-        claim: String,
-        version: Preconditions,
-    },
-    DeleteNetworkPolicy {
-        name: String,
-        version: Preconditions,
-    },
-    GrowVolume {
-        claim: String,
-        size: Quantity,
-    },
-    /// An Event about the steps before it, so it is only published once they have succeeded.
-    Announce(Note),
-}
-
-#[derive(Debug, PartialEq)]
-pub enum Command {
-    Configure(BTreeMap<String, String>),
-    /// Refused until the certificate's files have reached the pod, which holds up no other step.
-    ConfigureTransport(BTreeMap<String, String>),
-    /// Makes these the passwords of the operator's own users.
-    AcceptOnly(Vec<Password>),
-    DefineUser(Account),
-    RemoveUser(String),
-    SetAppendOnly(bool),
-    RewriteAof,
-    Snapshot,
-    /// How the server signs in to the one it follows.
-    SignInAs {
-        username: String,
-        password: Option<Password>,
-    },
-    Import {
-        run_id: String,
-        epoch: i64,
-        host: String,
-        port: i32,
-    },
-    LeadAlone {
-        run_id: String,
-        epoch: i64,
-    },
-}
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -180,7 +110,7 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
     tls::tell_servers(&mut plan, valid, observed);
     let memory = memory::decide(&mut plan, valid, observed, recorded);
     // Before the AOF's steps, which rely on the save points and the fsync policy.
-    configure(&mut plan, valid, observed, memory.maxmemory);
+    live::configure(&mut plan, valid, observed, memory.maxmemory);
     let aof = aof::plan(&mut plan, valid, observed, recorded);
     let is_importing = import::plan(&mut plan, valid, observed);
 
@@ -221,25 +151,6 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
     let mode = mode.or(in_force.map(|record| record.mode)).unwrap_or_default();
     plan.wanted = (!valid.is_importing).then_some(Wanted { instances: spec.instances, mode });
     plan
-}
-
-fn configure(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory: u64) {
-    for instance in &observed.instances {
-        let Some(server) = instance.server() else { continue };
-        let mut overrides = valid.settings.sized(maxmemory);
-        let spec = &valid.cache.spec;
-        if !spec.replication.snapshot_on_primary && spec.instances > 1 && server.fence.followers > 0 {
-            overrides.insert("save", String::new());
-        }
-        let mut corrections = valid.settings.corrections(&overrides, &server.settings);
-        corrections.retain(|name, _| !is_transport(name));
-        if corrections.is_empty() {
-            continue;
-        }
-        let listed: Vec<_> = corrections.iter().map(|(name, value)| format!("{name} to {value:?}")).collect();
-        plan.command(&instance.name, Command::Configure(corrections));
-        plan.announce("SettingsApplied", format!("set {} on {}", listed.join(", "), instance.name));
-    }
 }
 
 fn network_policy(plan: &mut Plan, valid: &Valid, observed: &Observed) {

@@ -3,6 +3,8 @@
 //! A password is recorded before any server accepts it, and forgotten only after all refuse it, so the operator can
 //! always sign in. One change finishes before the next begins.
 
+use pcache_api::conditions::reason;
+
 use super::{Command, Plan};
 use crate::cache::accounts::Account;
 use crate::cache::children::{self, Passwords, TlsRecord, UserRecord};
@@ -37,7 +39,23 @@ pub fn plan(
                 );
             }
         }
-        None => {
+        Some((previous, since)) if *previous != wanted || passwords.current == wanted => {
+            let is_over = valid.is_overlap_over(since.as_second(), observed);
+            let retired = passwords.previous.take_if(|_| is_over && observed.all_answer());
+            // A server that restarts on old files knows only the old password.
+            tell_servers(plan, observed, &passwords);
+            record(plan, &passwords);
+            if retired.is_some() {
+                plan.announce("OldPasswordRetired", "the old password no longer works");
+            }
+            if passwords.current != wanted {
+                let message =
+                    "the newest password does not work until the overlap of the change before it has ended";
+                plan.wait(reason::CHANGING_PASSWORD, message);
+            }
+        }
+        // A change begins, or is taken back during its overlap.
+        _ => {
             passwords =
                 Passwords { current: wanted.clone(), previous: Some((passwords.current, observed.now)) };
             record(plan, &passwords);
@@ -47,18 +65,6 @@ pub fn plan(
                 "PasswordChanged",
                 format!("the new password works; so does the old one, for {seconds} s"),
             );
-        }
-        Some((_, since)) => {
-            let is_over = valid.is_overlap_over(since.as_second(), observed);
-            let all_answer =
-                !observed.instances.iter().any(|instance| matches!(instance.contact, Contact::Failed(_)));
-            let retired = passwords.previous.take_if(|_| is_over && all_answer);
-            // A server that restarts on old files knows only the old password.
-            tell_servers(plan, observed, &passwords);
-            record(plan, &passwords);
-            if retired.is_some() {
-                plan.announce("OldPasswordRetired", "the old password no longer works");
-            }
         }
     }
     if valid.writes_auth_secret {

@@ -13,7 +13,7 @@ pub fn hold(
     observed: &Observed,
     plan: impl FnOnce(&PersistentCache) -> Plan,
 ) -> Plan {
-    let is_running = observed.stateful_set.as_ref().and_then(|set| set.spec.as_ref()?.replicas) > Some(0);
+    let is_running = observed.pods_wanted() > 0;
     let cause = match (cache.restoring(), cache.bootstrap_status()) {
         (Some(restore), _) => Cause::new(reason::RESTORING, format!("stopped for CacheRestore {restore}")),
         _ if is_running || !cache.awaits_bootstrap() => return plan(cache),

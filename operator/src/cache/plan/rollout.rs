@@ -20,7 +20,7 @@ use crate::failover::Request;
 /// How many pods should run.
 pub fn replicas(plan: &mut Plan, valid: &Valid, observed: &Observed) -> i32 {
     let cache = valid.cache;
-    let running = observed.stateful_set.as_ref().and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0);
+    let running = observed.pods_wanted();
     if cache.restoring().is_some() {
         // The data is being replaced, so none is at risk. But the coordinator must first forget who held it.
         return if cache.replication().is_none_or(|record| record.is_surveying()) { 0 } else { running };
@@ -60,8 +60,11 @@ pub fn update(plan: &mut Plan, valid: &Valid, observed: &Observed, memory: &Memo
         let is_its_turn = !is_running(instance) || others.clone().all(can_spare_it);
         let may_act = is_prepared && is_its_turn;
 
+        let may_stop = may_stop(instance, plan.aof);
         let mut resizing = Plan::default();
-        if is_current(valid, instance) && memory::resize(&mut resizing, instance, memory, observed.now) {
+        if is_current(valid, instance)
+            && memory::resize(&mut resizing, instance, memory, may_stop, observed.now)
+        {
             let is_busy = !resizing.waits.is_empty();
             plan.steps.extend(resizing.steps.into_iter().filter(|_| may_act));
             plan.waits.extend(resizing.waits);
@@ -78,7 +81,7 @@ pub fn update(plan: &mut Plan, valid: &Valid, observed: &Observed, memory: &Memo
             let successor = staying.iter().find(|other| !is_primary(other)).filter(|_| may_act && !is_asked);
             plan.steps
                 .extend(successor.map(|successor| Step::RequestPromotion { pod: successor.name.clone() }));
-        } else if may_act && may_stop(instance, plan.aof) {
+        } else if may_act && may_stop {
             plan.steps.push(Step::DeletePod { pod: pod.name_any(), version: version(pod) });
             plan.announce(reason::REPLACING_POD, &message);
         }

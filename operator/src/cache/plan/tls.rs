@@ -68,8 +68,7 @@ fn next_stage(
     goal: Option<TlsStage>,
 ) -> Option<TlsStage> {
     let stage = record.map(|record| record.stage);
-    let pods_wanted = observed.stateful_set.as_ref().and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0);
-    if pods_wanted == 0 && observed.instances.iter().all(|instance| instance.pod.is_none()) {
+    if observed.pods_wanted() == 0 && observed.instances.iter().all(|instance| instance.pod.is_none()) {
         return goal;
     }
     let behind = observed.instances.iter().find(|instance| match &instance.contact {
@@ -130,9 +129,7 @@ fn renew(
         );
         return None;
     }
-    let all_answer =
-        !observed.instances.iter().any(|instance| matches!(instance.contact, Contact::Failed(_)));
-    (record.trusted != wanted.authority && is_over && all_answer).then(|| {
+    (record.trusted != wanted.authority && is_over && observed.all_answer()).then(|| {
         record.trusted = wanted.authority.clone();
         Note::normal("AuthorityRetired", "ca.crt no longer holds the old authority")
     })

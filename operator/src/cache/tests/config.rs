@@ -1,8 +1,10 @@
 use serde_json::json;
 
 use super::world::{World, commands, merged};
+use crate::cache::observed::Link;
 use crate::cache::plan::Command;
 use crate::cache::report::report;
+use crate::failover::Report;
 
 #[test]
 fn a_settled_cache_needs_no_step_and_no_status_update() {
@@ -86,4 +88,19 @@ fn children_of_an_earlier_cache_of_the_name_are_waited_out() {
     world.cache.metadata.uid = Some("second".into());
     assert!(world.settle().is_empty());
     assert_eq!(world.reason(), "AwaitingDeletion");
+}
+
+#[test]
+fn a_masterauth_set_by_hand_is_cleared_unless_an_import_needs_it() {
+    for (spec, stays) in [(json!({}), false), (json!({"bootstrap": {"follow": {"host": "old"}}}), true)] {
+        let mut world = World::new(spec);
+        world.settle();
+        world.start_pod();
+        world.server().overrides_sign_in = true;
+        let link = Link { source: "old:6379".into(), offset: 0, silent_seconds: 0 };
+        (world.server().link, world.server().fence) =
+            (Some(link), Report { is_linked: true, ..Report::default() });
+        world.settle();
+        assert_eq!(world.server().overrides_sign_in, stays);
+    }
 }

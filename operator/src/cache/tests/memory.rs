@@ -70,13 +70,63 @@ fn a_limit_too_small_stays_refused_while_the_pod_is_away() {
 }
 
 #[test]
-fn a_pod_too_large_to_start_is_replaced_by_a_smaller_one() {
-    let mut world = World::running(limit("100Gi"));
-    world.instance().contact = Contact::NotRunning;
-    world.edit(limit("100Mi"));
+fn a_limit_lowered_during_hibernation_is_judged_once_the_data_is_loaded() {
+    for (used, outcome) in [(61, (120, "MemoryTooSmall")), (10, (60, "ResizingMemory"))] {
+        let mut world = World::running(limit("200Mi"));
+        world.edit(json!({"hibernate": true}));
+        world.settle();
+        (world.instance().pod, world.instance().contact) = (None, Contact::NotRunning);
+        world.edit(limit("100Mi"));
+        assert!(world.settle().is_empty());
+        assert_eq!(world.reason(), "Hibernated");
+
+        world.observed.now += SignedDuration::from_hours(1);
+        world.edit(json!({"hibernate": false}));
+        world.settle();
+        assert_eq!(world.config().maxmemory, 120 * MIB);
+        world.start_pod();
+        world.server().used_bytes = used * MIB;
+        world.settle();
+        assert_eq!((maxmemory(&mut world), world.reason()), outcome);
+    }
+}
+
+#[test]
+fn a_pod_that_does_not_run_shrinks_only_if_its_size_is_the_cause() {
+    for (why, maxmemory) in [("3 Insufficient memory.", 60), ("3 node(s) had untolerated taint.", 60 << 10)] {
+        let mut world = World::running(limit("100Gi"));
+        world.instance().contact = Contact::NotRunning;
+        world.patch_pod(
+            json!({"status": {"conditions": [{"type": "PodScheduled", "status": "False", "message": why}]}}),
+        );
+        world.edit(limit("100Mi"));
+        world.settle();
+        assert_eq!(world.config().maxmemory / MIB, maxmemory);
+        assert_eq!(world.instance().pod.is_none(), maxmemory == 60);
+    }
+}
+
+#[test]
+fn a_pod_that_is_never_created_shrinks_after_a_minute() {
+    let mut world = World::new(limit("100Gi"));
     world.settle();
-    assert!(world.instance().pod.is_none());
+    world.edit(limit("100Mi"));
+    assert!(world.settle().is_empty());
+    world.observed.now += SignedDuration::from_secs(61);
+    world.settle();
     assert_eq!(world.config().maxmemory, 60 * MIB);
+}
+
+#[test]
+fn a_server_that_cannot_write_its_files_is_not_replaced_for_want_of_a_resize() {
+    for is_failing in [false, true] {
+        let mut world = World::running(limit("100Mi"));
+        world.server().aof_write_failed = is_failing;
+        world.edit(limit("200Mi"));
+        let is_expected =
+            |step: &Step| matches!(step, Step::ResizePod { may_stop, .. } if *may_stop != is_failing);
+        assert!(world.settle().iter().any(is_expected));
+    }
 }
 
 #[test]

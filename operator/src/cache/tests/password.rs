@@ -61,3 +61,27 @@ fn an_unusable_password_stalls_and_is_not_shown() {
         assert!(!json!(world.cache.status).to_string().contains("hunter2"));
     }
 }
+
+#[test]
+fn a_cache_is_not_ready_while_its_newest_password_is_refused() {
+    let mut world = World::running(json!({}));
+    for (password, reason) in [("second", "Serving"), ("third", "ChangingPassword")] {
+        set_password(&mut world.observed.auth_secret, password.as_bytes());
+        world.settle();
+        assert_eq!(world.reason(), reason);
+    }
+    world.pass_the_overlap();
+    assert_eq!(commands(&world.settle()).pop(), Some(&accept(&["third", "second"])));
+    assert_eq!(world.reason(), "Serving");
+}
+
+#[test]
+fn a_password_that_is_put_back_during_the_overlap_never_stops_working() {
+    let mut world = World::running(json!({}));
+    for password in ["second", "generated"] {
+        set_password(&mut world.observed.auth_secret, password.as_bytes());
+        world.settle();
+    }
+    world.pass_the_overlap();
+    assert_eq!(commands(&world.settle()), [&accept(&["generated"])]);
+}

@@ -85,3 +85,14 @@ fn a_crash_loop_is_reported_with_the_servers_last_words() {
     let message = &world.cache.conditions()[0].message;
     assert_eq!(message, "carts-0 exited with code 1 (Error); its last log line: dump.rdb is damaged");
 }
+
+#[test]
+fn the_time_to_stop_follows_the_size_unless_only_the_last_snapshot_keeps_the_data() {
+    for (limit, has_aof, seconds) in
+        [("128Mi", true, 67), ("1Gi", true, 120), ("64Gi", true, 600), ("1Gi", false, 600)]
+    {
+        let mut world =
+            World::running(json!({"memory": {"limit": limit}, "persistence": {"aof": {"enabled": has_aof}}}));
+        assert_eq!(json!(world.instance().pod.as_deref())["spec"]["terminationGracePeriodSeconds"], seconds);
+    }
+}

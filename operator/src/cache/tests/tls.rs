@@ -143,3 +143,23 @@ fn a_secret_that_clients_would_refuse_changes_nothing() {
     world.observed.now += SignedDuration::from_hours(31 * 24);
     assert_stalls(&mut world, &good.files(), "has expired");
 }
+
+#[test]
+fn tls_can_be_turned_off_after_the_certificate_has_expired() {
+    let mut world = with_tls(&Authority::new("ours").issue(HOST));
+    world.observed.now += SignedDuration::from_hours(31 * 24);
+    world.cache.spec.tls = None;
+    let trust = world.observed.access(&world.cache).tls.unwrap();
+    assert_eq!(trust.served.unwrap(), record(&world).unwrap().served.leaf().unwrap());
+    assert_eq!(stages(&mut world), [Some(Required), Some(Preferred), Some(Offered)]);
+}
+
+#[test]
+fn files_with_byte_order_marks_are_served_without_them() {
+    let (issued, other) = (Authority::new("ours").issue(HOST), Authority::new("other").issue(HOST));
+    let mark = |text: &str| format!("\u{feff}{text}");
+    let authority = mark(&other.authority) + &mark(&issued.authority);
+    let world =
+        with_tls(&Issued { certificate: mark(&issued.certificate), key: mark(&issued.key), authority });
+    assert_eq!(published(&world, "ca.crt"), other.authority + &issued.authority);
+}

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::world::{World, merged};
+use crate::Error;
 use crate::cache::plan::Step;
 
 /// What is asked for when the volume has, and has requested, these sizes and is this full.
@@ -53,4 +54,27 @@ fn a_new_instance_gets_a_volume_as_large_as_the_others_have_grown() {
         _ => None,
     });
     assert_eq!(claim.unwrap()["spec"]["resources"]["requests"]["storage"], "1536Mi");
+}
+
+#[test]
+fn a_refused_resize_does_not_keep_the_volume_from_growing() {
+    let mut world = growing();
+    world.edit(json!({"memory": {"limit": "2Gi"}}));
+    while !matches!(world.plan().steps[0], Step::ResizePod { .. }) {
+        world.reconcile();
+    }
+    growth(&mut world, ["1Gi", "1Gi"], 99);
+    let fail_with = |code| {
+        let mut plan = world.plan();
+        let resize = plan.steps.remove(0);
+        let outcome =
+            plan.amend(resize, Error::Refused(Box::new(kube::core::Status { code, ..Default::default() })));
+        (plan, outcome.is_ok())
+    };
+    let (refused, is_final) = fail_with(403);
+    assert!(is_final && matches!(refused.steps[..], [Step::GrowVolume { .. }, Step::Announce(_)]));
+    assert_eq!(refused.stalls[0].reason, "MemoryUnavailable");
+
+    let (interrupted, is_final) = fail_with(500);
+    assert!(!is_final && interrupted.steps.is_empty());
 }

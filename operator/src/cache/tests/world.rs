@@ -250,7 +250,10 @@ fn obey(server: &mut ServerState, command: &Command) {
         }
         Command::DefineUser(account) => drop(server.users.insert(account.name.clone(), account.listed())),
         Command::RemoveUser(name) => drop(server.users.remove(name)),
-        Command::SignInAs { .. } | Command::Import { .. } => {}
+        Command::SignInAs { username, password } => {
+            server.overrides_sign_in = !username.is_empty() || password.is_some()
+        }
+        Command::Import { .. } => {}
         Command::LeadAlone { .. } => {
             (server.fence.role, server.fence.is_writable) = (Some(Role::Primary), true)
         }

@@ -1,0 +1,29 @@
+//! Holds running servers to the settings of the spec, which also undoes a manual CONFIG SET.
+
+use super::{Command, Plan};
+use crate::cache::observed::Observed;
+use crate::cache::settings::is_transport;
+use crate::cache::validate::Valid;
+
+pub fn configure(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory: u64) {
+    let spec = &valid.cache.spec;
+    for instance in &observed.instances {
+        let (pod, Some(server)) = (&instance.name, instance.server()) else { continue };
+        if server.overrides_sign_in && !valid.is_importing {
+            plan.command(pod, Command::SignInAs { username: String::new(), password: None });
+            plan.announce("SettingsApplied", format!("cleared masteruser and masterauth on {pod}"));
+        }
+        let mut overrides = valid.settings.sized(maxmemory);
+        if !spec.replication.snapshot_on_primary && spec.instances > 1 && server.fence.followers > 0 {
+            overrides.insert("save", String::new());
+        }
+        let mut corrections = valid.settings.corrections(&overrides, &server.settings);
+        corrections.retain(|name, _| !is_transport(name));
+        if corrections.is_empty() {
+            continue;
+        }
+        let listed: Vec<_> = corrections.iter().map(|(name, value)| format!("{name} to {value:?}")).collect();
+        plan.command(pod, Command::Configure(corrections));
+        plan.announce("SettingsApplied", format!("set {} on {pod}", listed.join(", ")));
+    }
+}
