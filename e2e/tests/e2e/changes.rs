@@ -1,6 +1,10 @@
 //! Changes to a running cache.
 
-use pcache_e2e::{Cache, Namespace, assert_keys, condition, eventually, operator, write_keys};
+use std::time::Duration;
+
+use pcache_e2e::{
+    Cache, Client, Ledger, Namespace, assert_keys, condition, eventually, is_local, operator, write_keys,
+};
 use serde_json::{Value, json};
 
 use crate::support::{
@@ -9,11 +13,12 @@ use crate::support::{
 };
 
 #[test]
-fn settings_change_live_and_drift_is_put_back() {
+fn settings_change_live_unless_suspended_and_drift_is_put_back() {
     let namespace = Namespace::new("settings");
     let cache = Cache::create(&namespace, "carts", small(json!({"config": {"timeout": "900"}})));
     let writer = Writer::start(cache.client());
     cache.patch_spec(json!({
+        "suspend": true,
         "memory": {"evictionPolicy": "volatile-ttl"},
         "persistence": {
             "rdb": {"savePoints": [{"seconds": 77, "changes": 7}]},
@@ -21,6 +26,9 @@ fn settings_change_live_and_drift_is_put_back() {
         },
         "config": {"timeout": null, "Proto-Max-Bulk-Len": "2mb"},
     }));
+    wait_stalled(&namespace, &cache, "Suspended");
+    assert_eq!(cache.client().config("timeout"), "900");
+    cache.patch_spec(json!({"suspend": false}));
     cache.wait_ready();
     let expected = [
         ("maxmemory-policy", "volatile-ttl"),
@@ -31,6 +39,7 @@ fn settings_change_live_and_drift_is_put_back() {
         ("proto-max-bulk-len", "2097152"),
         ("slowlog-max-len", "128"),
         ("appendonly", "yes"),
+        ("masterauth", ""),
     ];
     let check = || {
         let mut client = cache.client();
@@ -39,7 +48,18 @@ fn settings_change_live_and_drift_is_put_back() {
     };
     check().unwrap();
 
-    cache.client().call::<()>(&["CONFIG", "SET", "save", "", "slowlog-max-len", "1", "appendonly", "no"]);
+    cache.client().call::<()>(&[
+        "CONFIG",
+        "SET",
+        "save",
+        "",
+        "slowlog-max-len",
+        "1",
+        "appendonly",
+        "no",
+        "masterauth",
+        "other",
+    ]);
     eventually("the drift to be put back", check);
     cache.wait_ready();
     writer.finish();
@@ -49,6 +69,31 @@ fn settings_change_live_and_drift_is_put_back() {
     cache.wait_ready();
     namespace.delete("pod/carts-0");
     check().unwrap();
+}
+
+#[test]
+fn the_operator_and_the_probes_get_into_a_server_that_is_full() {
+    let namespace = Namespace::new("full");
+    let cache = Cache::create(&namespace, "carts", small(json!({})));
+    let (writer, password) = (Writer::start(cache.client()), cache.password());
+    let connect =
+        || Client::connect_impatiently(&namespace, "pod/carts-0", &password, Duration::from_secs(60));
+
+    cache.patch_spec(json!({"config": {"maxclients": "1"}}));
+    cache.wait_ready();
+    assert!(connect().is_err());
+    let probe =
+        namespace.get("pod/carts-0")["spec"]["containers"][0]["readinessProbe"]["exec"]["command"].take();
+    let probe = probe.as_array().unwrap().iter().map(|word| word.as_str().unwrap());
+    assert_eq!(
+        namespace.kubectl(&Vec::from_iter(["exec", "carts-0", "--"].into_iter().chain(probe))),
+        "PONG\n"
+    );
+
+    cache.patch_spec(json!({"config": null}));
+    cache.wait_ready();
+    connect().unwrap();
+    writer.finish();
 }
 
 #[test]
@@ -85,7 +130,7 @@ fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() 
     let cache = Cache::create(&namespace, "carts", small(aof(false)));
     write_keys(&mut cache.client().connection, 0..1000);
 
-    cache.patch_spec(json!({
+    let changes = json!({
         "config": {"databases": "4"},
         "cpu": {"request": "0.05", "limit": 2},
         "pod": {
@@ -97,8 +142,12 @@ fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() 
             "topologySpreadConstraints": [{"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAnyway"}],
         },
         "service": {"type": "NodePort", "labels": {"team": "checkout", "pcache.dev/cache": "other"}, "annotations": {"note": "kept"}},
-    }));
-    cache.wait_ready();
+    });
+    let ledger = Ledger::during(&namespace, &cache, |_| {
+        cache.patch_spec(changes);
+        cache.wait_ready();
+    });
+    ledger.assert_nothing_lost(&cache, "a lone pod replaced");
     let pod = namespace.get("pod/carts-0");
     assert_eq!(pod["metadata"]["labels"]["team"], "checkout");
     assert_eq!(pod["metadata"]["annotations"]["note"], "kept");
@@ -127,13 +176,18 @@ fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() 
 }
 
 #[test]
-fn the_volume_grows_online_or_the_refusal_is_reported() {
+fn the_volume_grows_online_even_while_a_resize_is_refused_or_its_own_refusal_is_reported() {
     let namespace = Namespace::new("grow");
-    namespace.kubectl(&["create", "quota", "storage", "--hard=requests.storage=1Gi"]);
+    namespace.kubectl(&["create", "quota", "storage", "--hard=requests.storage=1Gi,limits.memory=200Mi"]);
     let cache = Cache::create(&namespace, "carts", small(json!({})));
     let writer = Writer::start(cache.client());
 
+    cache.patch_spec(json!({"memory": {"limit": "256Mi"}}));
+    assert!(wait_stalled(&namespace, &cache, "MemoryUnavailable").contains("exceeded quota"));
     cache.patch_spec(json!({"storage": {"size": "1Gi"}}));
+    namespace
+        .wait_for("pvc/data-carts-0", "to grow", |claim| claim["status"]["capacity"]["storage"] == "1Gi");
+    cache.patch_spec(json!({"memory": {"limit": "128Mi"}}));
     cache.wait_ready();
     let blocks =
         Inside::enter(&namespace, "carts-0").sh("echo $(($(stat -f -c '%b * %S' /proc/1/root/data/)))");
@@ -141,6 +195,22 @@ fn the_volume_grows_online_or_the_refusal_is_reported() {
 
     cache.patch_spec(json!({"storage": {"size": "2Gi"}, "config": {"hz": "20"}}));
     assert!(wait_stalled(&namespace, &cache, "VolumeNotExpandable").contains("exceeded quota"));
+    assert_eq!(cache.client().config("hz"), "20");
+    writer.finish();
+}
+
+#[test]
+fn a_class_that_cannot_expand_is_reported_and_holds_up_nothing_else() {
+    if !is_local() {
+        return eprintln!("skipped: only the local cluster is known to have such a class");
+    }
+    let namespace = Namespace::new("fixed-class");
+    let cache = Cache::create(&namespace, "carts", small(json!({"storage": {"storageClassName": "fixed"}})));
+    let writer = Writer::start(cache.client());
+
+    cache.patch_spec(json!({"storage": {"size": "1Gi"}, "config": {"hz": "20"}}));
+    let message = wait_stalled(&namespace, &cache, "VolumeNotExpandable");
+    assert!(message.contains("must support resize"), "{message}");
     assert_eq!(cache.client().config("hz"), "20");
     writer.finish();
 }
@@ -166,20 +236,6 @@ fn a_filling_volume_grows_by_itself_up_to_its_cap() {
     );
     assert_eq!(namespace.get("pvc/data-carts-0")["spec"]["resources"]["requests"]["storage"], "500Mi");
     writer.finish();
-}
-
-#[test]
-fn suspend_holds_changes_back_until_it_ends() {
-    let namespace = Namespace::new("suspend");
-    let cache = Cache::create(&namespace, "carts", small(json!({})));
-
-    cache.patch_spec(json!({"suspend": true, "config": {"hz": "20"}}));
-    wait_stalled(&namespace, &cache, "Suspended");
-    assert_eq!(cache.client().config("hz"), "10");
-
-    cache.patch_spec(json!({"suspend": false}));
-    cache.wait_ready();
-    assert_eq!(cache.client().config("hz"), "20");
 }
 
 #[test]

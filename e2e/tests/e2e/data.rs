@@ -1,9 +1,9 @@
 //! Data outlives the server, the pod and the resource.
 
-use pcache_e2e::{Cache, Namespace, assert_keys, condition, operator, write_keys};
+use pcache_e2e::{Cache, Ledger, Namespace, assert_keys, condition, operator, write_keys};
 use serde_json::json;
 
-use crate::support::{aof, small, uid, wait_event, wait_gone, wait_reason};
+use crate::support::{aof, small, uid, wait_event, wait_gone, wait_reason, wait_stalled};
 
 #[test]
 fn keys_survive_pod_deletion_and_kill_9() {
@@ -92,17 +92,30 @@ fn when_deleted_decides_whether_the_volume_goes() {
 }
 
 #[test]
-fn hibernating_stops_the_pod_and_keeps_the_data() {
+fn hibernating_stops_the_pod_and_keeps_the_data_even_if_the_limit_is_lowered_meanwhile() {
     let namespace = Namespace::new("hibernate");
     let cache = Cache::create(&namespace, "carts", small(json!({})));
-    write_keys(&mut cache.client().connection, 0..1000);
+    let mut client = cache.client();
+    for key in 0..45 {
+        client.call::<()>(&["SETRANGE", &key.to_string(), "1048576", "x"]);
+    }
 
-    cache.patch_spec(json!({"hibernate": true}));
-    let asleep = wait_reason(&namespace, &cache, "Hibernated");
-    assert_eq!(condition(&asleep, "Available")["status"], "False");
-    assert!(namespace.list("pods").is_empty());
+    let ledger = Ledger::during(&namespace, &cache, |_| {
+        cache.patch_spec(json!({"hibernate": true}));
+        let asleep = wait_reason(&namespace, &cache, "Hibernated");
+        assert_eq!(condition(&asleep, "Available")["status"], "False");
+        assert!(namespace.list("pods").is_empty());
 
-    cache.patch_spec(json!({"hibernate": false}));
-    cache.wait_ready();
-    assert_keys(&mut cache.client().connection, 0..1000);
+        cache.patch_spec(json!({"memory": {"limit": "64Mi"}}));
+        wait_reason(&namespace, &cache, "Hibernated");
+        cache.patch_spec(json!({"hibernate": false}));
+        wait_stalled(&namespace, &cache, "MemoryTooSmall");
+        assert_eq!(
+            namespace.get("pod/carts-0")["spec"]["containers"][0]["resources"]["limits"]["memory"],
+            "128Mi"
+        );
+        cache.patch_spec(json!({"memory": {"limit": "128Mi"}}));
+    });
+    ledger.assert_nothing_lost(&cache, "hibernation");
+    assert_eq!(cache.client().call::<u64>(&["STRLEN", "44"]), 1_048_577);
 }
