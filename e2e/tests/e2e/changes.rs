@@ -143,7 +143,7 @@ fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() 
         },
         "service": {"type": "NodePort", "labels": {"team": "checkout", "pcache.dev/cache": "other"}, "annotations": {"note": "kept"}},
     });
-    let ledger = Ledger::during(&namespace, &cache, |_| {
+    let ledger = Ledger::during(&cache, |_| {
         cache.patch_spec(changes);
         cache.wait_ready();
     });

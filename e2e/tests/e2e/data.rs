@@ -100,7 +100,7 @@ fn hibernating_stops_the_pod_and_keeps_the_data_even_if_the_limit_is_lowered_mea
         client.call::<()>(&["SETRANGE", &key.to_string(), "1048576", "x"]);
     }
 
-    let ledger = Ledger::during(&namespace, &cache, |_| {
+    let ledger = Ledger::during(&cache, |_| {
         cache.patch_spec(json!({"hibernate": true}));
         let asleep = wait_reason(&namespace, &cache, "Hibernated");
         assert_eq!(condition(&asleep, "Available")["status"], "False");

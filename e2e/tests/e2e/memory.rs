@@ -98,7 +98,7 @@ fn pods_that_cannot_be_resized_are_replaced_in_turn_and_lose_nothing() {
     forbid_resizing(&namespace);
     let before = [0, 1].map(|ordinal| uid(&namespace, &pod(ordinal)));
 
-    let ledger = Ledger::during(&namespace, &cache, |_| {
+    let ledger = Ledger::during(&cache, |_| {
         cache.patch_spec(json!({"memory": {"limit": "200Mi"}}));
         cache.wait_ready();
     });

@@ -187,6 +187,7 @@ impl Index {
         }
     }
 
+    #[cfg(test)]
     pub fn handles(&self) -> impl Iterator<Item = Handle> {
         self.segments.iter().flat_map(Segment::handles)
     }
