@@ -6,7 +6,6 @@ use pcache_commands::{Args, Error, Result};
 use pcache_config::ShutdownFlags;
 use pcache_protocol::Reply;
 
-use super::jobs::Kind;
 use super::{files, sync, wait};
 use crate::client::ClientId;
 use crate::dispatch::{Row, admin_row, row};
