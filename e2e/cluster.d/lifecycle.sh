@@ -19,11 +19,14 @@ up() {
   daemon hub detached setsid unshare --net --mount --pid --fork --kill-child --mount-proc catatonit -- "$self" _hub
   echo $! >"$run/pid"
   for node in $(node_names); do
-    await 240 in_hub kubectl wait --for condition=Ready "node/$node"
+    await 240 is_ready_or_lost "$node"
+    is_up || fail "the control plane stopped: $(tail -n 1 "$run/log/hub.log")"
   done
   await 120 in_hub kubectl get serviceaccount default
   in_hub kubectl get nodes
 }
+
+is_ready_or_lost() { ! kill -0 "$(<"$run/pid")" || in_hub kubectl wait --for condition=Ready "node/$1"; }
 
 # The cluster outlives its caller, so it must not keep the caller's locks and pipes open.
 detached() {
