@@ -5,8 +5,9 @@ ARG BASE_IMAGE=scratch
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
 COPY . .
+# Locked, because builds for several platforms share these caches and write the same paths.
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
-    --mount=type=cache,target=/src/target \
+    --mount=type=cache,target=/src/target,sharing=locked \
     cargo build --locked --release -p pcache-server -p pcache-operator -p pcache \
     && .ci/image-root target/release /image \
     && mkdir /empty
