@@ -43,10 +43,12 @@ jobs:
           - {arch: amd64, runner: ubuntu-24.04}
           - {arch: arm64, runner: ubuntu-24.04-arm}
     runs-on: ${{ matrix.runner }}
+    timeout-minutes: 60
     permissions:
       contents: read
       packages: write
     env:
+      VERSION: ${{ needs.names.outputs.version }}
       IMAGE: ${{ needs.names.outputs.image }}:${{ needs.names.outputs.version }}-${{ matrix.arch }}
       BUNDLE: pcache-${{ needs.names.outputs.version }}-linux-${{ matrix.arch }}
     steps:
@@ -54,11 +56,16 @@ jobs:
         with: {persist-credentials: false}
       - name: Build the image
         run: docker build --tag "$IMAGE" --label "org.opencontainers.image.source=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY" .
-      - name: Start it, and back it up
+      # No test runs on arm64, so this is all that shows that its programs work and read the files of amd64.
+      - name: Start it, back it up, restore the backup, and read the fixtures
         run: |
-          docker run --detach --name server "$IMAGE" --appendonly yes
+          docker run --detach --name server --volume "$PWD/fixtures/$VERSION:/fixtures:ro" "$IMAGE" --appendonly yes
+          trap 'docker logs server' EXIT
           timeout 60 sh -c 'until docker exec server pcache ping; do sleep 1; done'
           docker exec server pcache backup --to /data/backups
+          docker exec server pcache restore --from /data/backups --latest --dir /data/restored
+          docker exec server pcache check-rdb /fixtures/data/dump.rdb
+          docker exec server pcache check-aof /fixtures/data/appendonlydir
           docker exec server pcache-operator --help
       - name: Take the programs from it
         run: |
@@ -107,4 +114,5 @@ jobs:
       - name: Create the release
         run: |
           (cd dist && sha256sum -- *.tar.gz *.tgz >SHA256SUMS)
-          gh release create "$GITHUB_REF_NAME" dist/* --verify-tag --generate-notes
+          if [[ $VERSION == *-* ]]; then prerelease=true; else prerelease=false; fi
+          gh release create "$GITHUB_REF_NAME" dist/* --verify-tag --generate-notes --prerelease="$prerelease"
