@@ -7,7 +7,7 @@ SCRIPTS = $(shell grep -rlIE '^.(!/.*\b(ba)?sh$$| shellcheck shell=)' --exclude=
 	--exclude-dir=target --exclude-dir=.git --exclude-dir=node_modules .)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e bench bench-failover bench-fleet soak kustomize programs
+.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e test-packaged bench bench-failover bench-fleet soak kustomize programs
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
@@ -39,6 +39,10 @@ test-cgroup-v2: programs ## Run snapshots under load in an emulated machine with
 
 test-e2e: programs ## Run the end-to-end tests on a local cluster
 	PROGRAMS_DIR=$(TARGET_DIR)/debug E2E_CARGO_SCOPE="$(SCOPE)" e2e/run --install
+
+test-packaged: ## Run the demo with the Dockerfile's image and the packaged chart; needs root
+	.ci/setup buildah
+	e2e/packaged
 
 bench: setup ## Measure beside Redis and Valkey; SUITES="speed scale limit eviction" chooses
 	cargo build --locked --release -p pcache-server -p pcache-bench
