@@ -57,7 +57,7 @@ spec:
                 properties:
                   rotationOverlapSeconds:
                     default: 600
-                    description: 'How long clients have to follow a change: of a password, of the certificate authority, or between plain text and TLS. Until then the old way still works.'
+                    description: 'How long clients have to follow a change: of a password, of the certificate authority, or between plain text and TLS. Until then the old way still works. At least 30.'
                     format: int32
                     type: integer
                     x-kubernetes-validations:
@@ -497,7 +497,7 @@ spec:
               config:
                 additionalProperties:
                   type: string
-                description: Any other server setting, by its redis.conf name, with its value as CONFIG SET takes it. Settings change live where the server allows; the others replace the pods. An unknown or invalid setting, or one that another field owns, stalls the resource and changes nothing.
+                description: Any other server setting, by its redis.conf name, with its value as CONFIG SET takes it. Settings change live where the server allows; the others replace the pods. An unknown or invalid setting, or one that another field or the operator owns (ports, paths, TLS, roles), stalls the resource and changes nothing.
                 maxProperties: 256
                 type: object
               cpu:
@@ -532,7 +532,7 @@ spec:
                 type: string
               instances:
                 default: 1
-                description: 'How many servers to run, each with its own volume: one primary, and the rest replicas. Three is the fewest with which a cache in Sync mode keeps taking writes when any one is lost.'
+                description: 'How many servers to run, from 1 to 9, each with its own volume: one primary, and the rest replicas. Three is the fewest with which a cache in Sync mode keeps taking writes when any one is lost.'
                 format: int32
                 type: integer
                 x-kubernetes-validations:
