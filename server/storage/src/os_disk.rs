@@ -12,7 +12,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use crate::disk::{Disk, DiskFile, Stat, is_full};
 
 /// A server that was just killed holds the lock until the kernel has torn it down.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 /// Freeing the blocks of a file larger than this takes long enough to delay the log.
 const SLOW_TO_FREE_BYTES: u64 = 8 << 20;
 

@@ -45,7 +45,10 @@ impl Authority {
     /// The same, with a certificate that has just expired.
     pub fn issue_expired(&self, names: &str) -> Issued {
         let issued = self.issue(names);
-        self.openssl("x509 -in tls.crt -CA ca.crt -CAkey ca.key -days 0 -out expired.crt");
+        self.openssl("x509 -x509toreq -in tls.crt -signkey tls.key -copy_extensions copy -out tls.csr");
+        self.openssl(
+            "x509 -req -in tls.csr -copy_extensions copy -CA ca.crt -CAkey ca.key -days 0 -out expired.crt",
+        );
         // It is valid for the rest of this second.
         std::thread::sleep(std::time::Duration::from_secs(1));
         Issued { certificate: self.read("expired.crt"), ..issued }

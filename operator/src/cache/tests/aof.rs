@@ -3,6 +3,7 @@ use serde_json::{Value, json};
 use super::world::{World, commands};
 use crate::cache::observed::{Contact, ServerState};
 use crate::cache::plan::Command::{RewriteAof, SetAppendOnly, Snapshot};
+use crate::cache::plan::Step;
 
 fn aof(enabled: bool) -> Value {
     json!({"persistence": {"aof": {"enabled": enabled}}})
@@ -79,7 +80,8 @@ fn a_fresh_snapshot_takes_over_before_the_aof_goes_off() {
     // This one began before the change, so it does not count.
     (world.server().saving, world.server().saves_since_start) = (true, 1);
     world.edit(aof(false));
-    assert!(world.settle().is_empty());
+    // Only the StatefulSet changes, to give later pods longer to stop.
+    assert!(matches!(world.settle()[..], [Step::Apply(_)]));
 
     world.server().saving = false;
     assert_eq!(commands(&world.settle()), [&Snapshot]);
