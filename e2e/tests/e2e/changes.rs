@@ -147,7 +147,7 @@ fn what_cannot_change_live_replaces_the_pod_and_a_bad_image_can_be_taken_back() 
         cache.patch_spec(changes);
         cache.wait_ready();
     });
-    ledger.assert_nothing_lost(&cache, "a lone pod replaced");
+    assert_eq!(ledger.lost(&cache), [""; 0]);
     let pod = namespace.get("pod/carts-0");
     assert_eq!(pod["metadata"]["labels"]["team"], "checkout");
     assert_eq!(pod["metadata"]["annotations"]["note"], "kept");

@@ -116,6 +116,7 @@ fn hibernating_stops_the_pod_and_keeps_the_data_even_if_the_limit_is_lowered_mea
         );
         cache.patch_spec(json!({"memory": {"limit": "128Mi"}}));
     });
-    ledger.assert_nothing_lost(&cache, "hibernation");
+    cache.wait_ready();
+    assert_eq!(ledger.lost(&cache), [""; 0]);
     assert_eq!(cache.client().call::<u64>(&["STRLEN", "44"]), 1_048_577);
 }
