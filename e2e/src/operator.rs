@@ -10,7 +10,8 @@ const PODS: &str = "--selector=app.kubernetes.io/name=pcache-operator";
 
 static FAULTS: Mutex<()> = Mutex::new(());
 
-fn kubectl(args: &[&str]) -> Result<String, String> {
+/// In the operator's namespace.
+pub fn kubectl(args: &[&str]) -> Result<String, String> {
     let namespace = std::env::var("E2E_OPERATOR_NAMESPACE").unwrap_or_else(|_| "pcache-system".to_owned());
     try_kubectl(&[&["-n", &namespace], args].concat())
 }

@@ -1,7 +1,8 @@
 //! The PersistentCache operator: one controller for each kind of resource, run by whichever replica leads.
 //!
 //! Nothing needed to resume lives in memory, so the process may end at any instant. It does so on purpose when
-//! told to stop or when it loses the lease: the controllers are dropped in the middle of whatever they do.
+//! told to stop, and starts again when it loses the lease: the controllers are dropped in the middle of
+//! whatever they do.
 
 mod backup;
 mod cache;

@@ -7,7 +7,7 @@ use pcache_e2e::replicas::{
     lead_away_from_operator, node_of, primary, record, replicated, switch_over, wait_for_epoch_after,
     wait_settled,
 };
-use pcache_e2e::{Cache, Ledger, Namespace, Neighbour, Outage, operator};
+use pcache_e2e::{Cache, Ledger, Namespace, Neighbour, Outage, eventually, operator};
 
 /// Longer than every lease, and than the operator lasts without the API server.
 const OUTAGE: Duration = Duration::from_secs(60);
@@ -64,6 +64,24 @@ fn writes_go_on_for_a_minute_without_the_operator_and_the_api_server() {
     });
     ledger.assert_nothing_lost(&cache, "operator and API server away");
     assert_eq!(record(&namespace), before);
+}
+
+#[test]
+#[ignore = "needs the local cluster to itself"]
+fn an_operator_that_loses_its_lease_starts_again_without_the_kubelet() {
+    let restarts = |pod: &serde_json::Value| pod["status"]["containerStatuses"][0]["restartCount"].clone();
+    let before = eventually("a leader", operator::leader);
+    let name = before["metadata"]["name"].as_str().unwrap();
+    let paused = Outage::pause_api();
+    thread::sleep(Duration::from_secs(15));
+    drop(paused);
+    eventually("it to wait for the lease again", || {
+        let log = operator::kubectl(&["logs", name])?;
+        let since = log.rsplit_once("starting again").ok_or("it has not started again")?.1;
+        if since.contains("waiting to lead") { Ok(()) } else { Err(since.into()) }
+    });
+    let after = operator::kubectl(&["get", "pod", name, "-o", "json"]).unwrap();
+    assert_eq!(restarts(&serde_json::from_str(&after).unwrap()), restarts(&before));
 }
 
 #[test]
