@@ -21,6 +21,7 @@ fn a_scheduled_backup_appears_and_stock_redis_starts_from_its_files() {
     };
     eventually("a scheduled backup", newest);
     cache.patch_spec(json!({"backup": {"suspend": true}}));
+    cache.wait_ready();
     // The next minute's may have come before the suspension.
     let name = eventually("the last scheduled backup", newest);
 

@@ -339,7 +339,10 @@ fn assert_settles(namespace: &Namespace, features: Value) {
 
     // A write that changes nothing leaves no trace but in the log, which starts afresh if a test ends the operator.
     let logged = || {
-        operator::log().lines().filter(|line| line.contains(namespace.name())).map(str::to_owned).collect()
+        let log = eventually("the leader's log", || {
+            operator::kubectl(&["logs", operator::leader()?["metadata"]["name"].as_str().unwrap()])
+        });
+        log.lines().filter(|line| line.contains(namespace.name())).map(str::to_owned).collect()
     };
     let (before, logged_before): (_, Vec<String>) = (traces(), logged());
     let_the_operator_look();

@@ -25,6 +25,7 @@ fn leader(namespace: &Namespace) -> String {
 }
 
 #[test]
+#[ignore = "needs the local cluster to itself"]
 fn a_limited_release_elects_a_leader_and_leaves_caches_alone_when_upgraded_or_uninstalled() {
     let (watched, unwatched) = (Namespace::new("watched"), Namespace::new("unwatched"));
     let image = image_flag(&operator::image());
