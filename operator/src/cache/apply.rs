@@ -9,7 +9,7 @@ use pcache_api::{PersistentCache, Quantity, names};
 use serde_json::json;
 
 use super::accounts::Account;
-use super::children::FILES_ANNOTATION;
+use super::children::{FILES_ANNOTATION, MAX_GRACE_SECONDS};
 use super::observe::Servers;
 use super::plan::{Command, Plan, Step};
 use super::report::Report;
@@ -61,13 +61,13 @@ async fn take(
         }
         Step::ResizePod { pod, version, limit, may_stop } => match resize(&pods, pod, version, limit).await {
             Err(error) if *may_stop && error.has_code(&[404, 405, 422]) => {
-                delete(&pods, pod, version).await?;
+                delete_pod(&pods, pod, version).await?;
                 let message = format!("replacing {pod}, which cannot be resized in place: {error}");
                 context.event(cache, Note::normal(reason::REPLACING_POD, message)).await;
             }
             outcome => outcome?,
         },
-        Step::DeletePod { pod, version } => delete(&pods, pod, version).await?,
+        Step::DeletePod { pod, version } => delete_pod(&pods, pod, version).await?,
         Step::RequestPromotion { pod } => {
             let patch =
                 Patch::Merge(json!({"metadata": {"annotations": {names::PROMOTE_ANNOTATION: "true"}}}));
@@ -130,6 +130,12 @@ async fn resize(pods: &Api<Pod>, pod: &str, version: &Preconditions, limit: &Qua
         "spec": {"containers": [{"name": names::SERVER_CONTAINER, "resources": resources}]},
     });
     timely(pods.patch_resize(pod, &as_operator(), &Patch::Strategic(patch))).await.map(drop)
+}
+
+/// Gives it the longest time to stop, whatever it was made with.
+async fn delete_pod(pods: &Api<Pod>, name: &str, version: &Preconditions) -> Result<(), Error> {
+    let how = DeleteParams::default().preconditions(version.clone()).grace_period(MAX_GRACE_SECONDS);
+    timely(pods.delete(name, &how)).await.map(drop)
 }
 
 async fn delete<K: Object>(api: &Api<K>, name: &str, version: &Preconditions) -> Result<(), Error> {

@@ -20,8 +20,8 @@ use serde_json::{Value, json};
 pub use network::network_policy;
 pub use secrets::{Passwords, TlsRecord, UserRecord, access, auth_secret, secret_text, server_secret};
 pub use workload::{
-    APPEND_ONLY_ANNOTATION, FILES_ANNOTATION, IMPORTING_ANNOTATION, REVISION_ANNOTATION, claim, is_alone,
-    memory_limit, pod_revision, requested_size, stateful_set,
+    APPEND_ONLY_ANNOTATION, FILES_ANNOTATION, IMPORTING_ANNOTATION, MAX_GRACE_SECONDS, REVISION_ANNOTATION,
+    claim, has_time_to_stop, is_alone, memory_limit, pod_revision, requested_size, stateful_set,
 };
 
 use super::observed::Observed;

@@ -4,7 +4,7 @@
 //! already made.
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodSpec};
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, PodSpec};
 use pcache_api::Quantity;
 use pcache_api::names::{self, Role};
 use serde_json::{Value, json};
@@ -27,7 +27,7 @@ pub const IMPORTING_ANNOTATION: &str = "pcache.dev/importing";
 
 const CONFIG_DIR: &str = "/etc/pcache/config";
 /// Time for the last snapshot of a large cache.
-const MAX_GRACE_SECONDS: u64 = 600;
+pub const MAX_GRACE_SECONDS: u32 = 600;
 /// Time for a primary that is being deleted to hand over, before it is told to stop.
 const LINGER_SECONDS: u32 = 5;
 
@@ -158,11 +158,23 @@ fn pod_template(valid: &Valid, image: &str, limit: &Quantity) -> Value {
 /// How long a server has to stop. Kubernetes sleeps half of it before it goes on deleting a namespace, however soon
 /// the pods have gone, so it is no longer than needed: a minute, and another for each GiB. Without the AOF the last
 /// snapshot is all that keeps the latest writes, and the pod may have grown since it was made, so it gets the most.
-fn grace_seconds(valid: &Valid, limit: &Quantity) -> u64 {
+fn grace_seconds(valid: &Valid, limit: &Quantity) -> u32 {
+    limit.units().filter(|_| !stops_with_snapshot(valid)).map_or(MAX_GRACE_SECONDS, seconds_to_stop)
+}
+
+fn seconds_to_stop(limit_bytes: u64) -> u32 {
+    (60 + (limit_bytes >> 20) * 60 / 1024).min(MAX_GRACE_SECONDS.into()) as u32
+}
+
+fn stops_with_snapshot(valid: &Valid) -> bool {
     let persistence = &valid.cache.spec.persistence;
-    let needs_snapshot = persistence.rdb.enabled && !persistence.aof.enabled;
-    let mebibytes = limit.units().filter(|_| !needs_snapshot).map(|bytes| bytes >> 20);
-    mebibytes.map_or(MAX_GRACE_SECONDS, |mebibytes| (60 + mebibytes * 60 / 1024).min(MAX_GRACE_SECONDS))
+    persistence.rdb.enabled && !persistence.aof.enabled
+}
+
+/// A pod's time to stop is fixed, and may be far too short once it has grown in place and lost its AOF.
+pub fn has_time_to_stop(valid: &Valid, pod: &Pod) -> bool {
+    let seconds = pod.spec.as_ref().and_then(|spec| spec.termination_grace_period_seconds).unwrap_or(0);
+    !stops_with_snapshot(valid) || 2 * seconds >= seconds_to_stop(valid.limit_bytes).into()
 }
 
 fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {

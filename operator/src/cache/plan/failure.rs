@@ -20,7 +20,9 @@ impl Plan {
                     format!("{claim} cannot grow to {size}: {error}"),
                 );
             }
-            Step::ResizePod { pod, limit, .. } if error.has_code(&[403]) => {
+            Step::ResizePod { pod, limit, may_stop, .. }
+                if error.has_code(&[403]) || (!may_stop && error.has_code(&[404, 405, 422])) =>
+            {
                 self.go_on_without(
                     reason::MEMORY_UNAVAILABLE,
                     format!("{pod} cannot have a limit of {limit}: {error}"),

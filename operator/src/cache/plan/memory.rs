@@ -36,6 +36,8 @@ pub fn decide(plan: &mut Plan, valid: &Valid, observed: &Observed, config: Optio
         && wanted < config.maxmemory
         && !may_shrink(plan, valid, observed, wanted)
     {
+        // A larger limit with a smaller share may be the cure for a server that cannot start.
+        let limit = if limit.units() < Some(valid.limit_bytes) { spec.limit.clone() } else { limit };
         return Memory { limit, maxmemory: config.maxmemory };
     }
     let smallest = observed.instances.iter().filter_map(actual_limit).fold(valid.limit_bytes, u64::min);

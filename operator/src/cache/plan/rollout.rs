@@ -11,7 +11,7 @@ use super::memory::{self, Memory};
 use super::pods::{has_damaged_files, trouble};
 use super::{AofState, Plan, Step, version};
 use crate::cache::Cause;
-use crate::cache::children::{REVISION_ANNOTATION, pod_revision};
+use crate::cache::children::{REVISION_ANNOTATION, has_time_to_stop, pod_revision};
 use crate::cache::observed::{Contact, Instance, Observed};
 use crate::cache::validate::Valid;
 use crate::context::Note;
@@ -135,6 +135,7 @@ fn is_current(valid: &Valid, instance: &Instance) -> bool {
     let lingers =
         pod.spec.iter().flat_map(|spec| &spec.containers).any(|container| container.lifecycle.is_some());
     pod.annotations().get(REVISION_ANNOTATION) == Some(&pod_revision(valid))
+        && has_time_to_stop(valid, pod)
         && (lingers || valid.is_alone || valid.cache.spec.instances == 1)
 }
 

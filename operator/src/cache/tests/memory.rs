@@ -43,6 +43,16 @@ fn growing_with_a_smaller_share_never_lowers_maxmemory_on_the_way() {
 }
 
 #[test]
+fn a_larger_limit_with_a_smaller_maxmemory_reaches_a_server_that_does_not_run() {
+    let mut world = World::running(json!({"memory": {"limit": "100Mi", "dataPercent": 70}}));
+    world.instance().contact = Contact::NotRunning;
+    world.edit(limit("110Mi"));
+    world.settle();
+    let containers = &json!(world.observed.stateful_set.as_deref())["spec"]["template"]["spec"]["containers"];
+    assert_eq!(containers[0]["resources"]["limits"]["memory"], "110Mi");
+}
+
+#[test]
 fn shrinking_lowers_the_limit_only_once_the_server_fits() {
     let mut world = World::running(json!({"memory": {"limit": "1Gi", "evictionPolicy": "allkeys-lru"}}));
     (world.server().used_bytes, world.server().resident_bytes) = (500 * MIB, 500 * MIB);

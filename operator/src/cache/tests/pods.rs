@@ -87,6 +87,25 @@ fn a_crash_loop_is_reported_with_the_servers_last_words() {
 }
 
 #[test]
+fn a_pod_that_has_grown_a_lot_and_loses_its_aof_is_replaced_by_one_with_time_to_save() {
+    for (limit, is_replaced) in [("1Gi", false), ("8Gi", true)] {
+        let mut world = World::running(json!({"memory": {"limit": "128Mi"}}));
+        world.edit(json!({"memory": {"limit": limit}}));
+        world.settle();
+        world.impose_limit();
+        world.settle();
+        assert!(world.instance().pod.is_some());
+        world.edit(json!({"persistence": {"aof": {"enabled": false}}}));
+        world.settle();
+        if world.instance().server().is_some() {
+            world.server().saving = false;
+            world.settle();
+        }
+        assert_eq!(world.instance().pod.is_none(), is_replaced);
+    }
+}
+
+#[test]
 fn the_time_to_stop_follows_the_size_unless_only_the_last_snapshot_keeps_the_data() {
     for (limit, has_aof, seconds) in
         [("128Mi", true, 67), ("1Gi", true, 120), ("64Gi", true, 600), ("1Gi", false, 600)]
