@@ -86,10 +86,11 @@ impl Drop for Session {
     }
 }
 
-/// The startup probe is `pcache ping` with just the flags that sign in to this pod's server.
+/// The startup probe is `pcache ping` with the flags that sign in to this pod's server, and then one for the reserve.
 fn relay_command(pod: &Pod) -> Option<Vec<&str>> {
     let probe = pod.container()["startupProbe"]["exec"]["command"].as_array()?;
-    let mut words: Vec<_> = probe.iter().filter_map(|word| word.as_str()).collect();
+    let words = probe.iter().filter_map(|word| word.as_str());
+    let mut words: Vec<_> = words.take_while(|word| *word != "--reserve-user").collect();
     *words.get_mut(1).filter(|subcommand| **subcommand == "ping")? = "relay";
     Some(words)
 }
