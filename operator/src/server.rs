@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use k8s_openapi::api::core::v1::Pod;
 use pcache_api::{TlsStage, names};
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisConnectionInfo, RedisError};
@@ -20,6 +21,10 @@ use tokio_rustls::TlsConnector;
 pub const OWN_USERS: [&str; 2] = [names::OPERATOR, "default"];
 
 const TIMEOUT: Duration = Duration::from_secs(5);
+
+pub fn pod_ip(pod: &Pod) -> Option<IpAddr> {
+    pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()
+}
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Password(pub String);

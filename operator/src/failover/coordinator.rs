@@ -25,7 +25,7 @@ use super::view::{Decision, Order, Pod, Report, Request, Update, View, Wanted};
 use crate::cache::{Stores, is_alone, is_ours};
 use crate::context::Context;
 use crate::error::{Error, within};
-use crate::server::{Access, Server, ServerError};
+use crate::server::{Access, Server, ServerError, pod_ip};
 
 const ROUND: Duration = Duration::from_millis(250);
 /// Between rounds while writers may be waiting.
@@ -139,6 +139,7 @@ impl Coordinator {
             wanted,
             was_alone: set.map(|set| is_alone(&set)),
             is_restoring: watched.restoring().is_some(),
+            is_hibernating: watched.spec.hibernate,
             since_confirmation,
             pods,
         }
@@ -223,7 +224,7 @@ fn describe(ordinal: i32, pod: &v1::Pod) -> Pod {
     Pod {
         ordinal,
         name: pod.name_any(),
-        ip: pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok()),
+        ip: pod_ip(pod),
         is_terminating: pod.metadata.deletion_timestamp.is_some(),
         label: pod.labels().get(ROLE_LABEL).and_then(|label| Role::from_label(label)),
         request: Request::of(pod),

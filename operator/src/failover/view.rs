@@ -20,6 +20,7 @@ pub struct View {
     /// Whether the StatefulSet is that of a lone instance; `None` if there is none.
     pub was_alone: Option<bool>,
     pub is_restoring: bool,
+    pub is_hibernating: bool,
     /// Since the last moment at which any operator may have confirmed a primary.
     pub since_confirmation: Duration,
     /// The pods that exist.

@@ -115,6 +115,25 @@ fn after_a_restore_the_one_volume_with_keys_wins() {
 }
 
 #[test]
+fn hibernation_keeps_the_primary_even_if_its_pod_stops_first() {
+    for mode in [Async, Sync] {
+        let mut cache = three(mode);
+        let (before, wakes_at) = (cache.record.clone(), cache.now + seconds(60));
+        cache.is_hibernating = true;
+        for node in 0..3 {
+            cache.inject(Fault::Evict(node));
+            cache.nodes[node].down_until = wakes_at;
+            cache.run(seconds(10));
+        }
+        assert_eq!(cache.record, before);
+
+        cache.is_hibernating = false;
+        cache.heal_and_settle();
+        assert!(cache.writer() == Some(0) && cache.has_all_acknowledged(0));
+    }
+}
+
+#[test]
 fn scaling_down_to_one_switches_over_and_ends_the_coordination() {
     let mut cache = three(Async);
     cache.inject(Fault::Request(2));
