@@ -42,6 +42,11 @@ impl Error {
         matches!(self, Self::Refused(status) if codes.contains(&status.code))
     }
 
+    /// Whether the API server has no `resize` subresource, or will not use it on this pod.
+    pub(crate) fn rules_out_resize_in_place(&self) -> bool {
+        self.has_code(&[404, 405, 422])
+    }
+
     /// Whether a write was based on an object that has changed since. Looking again is the cure.
     pub(crate) fn is_stale(&self) -> bool {
         self.has_code(&[409])

@@ -16,6 +16,7 @@ use tokio::net::TcpStream;
 use super::job::pod_hindrance;
 use super::tool_pod::ToolPod;
 use crate::cache::digest;
+use crate::server::pod_ip;
 
 pub const COMPONENT: &str = "archive";
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -88,8 +89,7 @@ pub async fn ask(pods: &[Pod]) -> Result<ArchiveStatus, String> {
         .iter()
         .find(|pod| pod.metadata.deletion_timestamp.is_none())
         .ok_or("the archiver is not running")?;
-    let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
-    let answer = match ip {
+    let answer = match pod_ip(pod) {
         Some(ip) => tokio::time::timeout(TIMEOUT, fetch(SocketAddr::new(ip, ARCHIVE_STATUS_PORT)))
             .await
             .ok()

@@ -60,7 +60,7 @@ async fn take(
                 .await?;
         }
         Step::ResizePod { pod, version, limit, may_stop } => match resize(&pods, pod, version, limit).await {
-            Err(error) if *may_stop && error.has_code(&[404, 405, 422]) => {
+            Err(error) if *may_stop && error.rules_out_resize_in_place() => {
                 delete_pod(&pods, pod, version).await?;
                 let message = format!("replacing {pod}, which cannot be resized in place: {error}");
                 context.event(cache, Note::normal(reason::REPLACING_POD, message)).await;

@@ -19,7 +19,7 @@ use super::watch::{Object, Stores};
 use crate::context::Context;
 use crate::error::{Error, timely};
 use crate::failover::Report;
-use crate::server::{Access, Info, Password, Server, ServerError};
+use crate::server::{Access, Info, Password, Server, ServerError, pod_ip};
 
 /// The connections that the observations came through, by pod name. Steps use the same ones, so a step cannot
 /// reach a server that has restarted since it was observed.
@@ -108,7 +108,7 @@ impl Reader<'_> {
 
 async fn contact(instance: &mut Instance, access: &Access) -> Option<(String, Server)> {
     instance.container()?.state.as_ref()?.running.as_ref()?;
-    let ip = instance.staying_pod()?.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?;
+    let ip = pod_ip(instance.staying_pod()?)?;
     match ask(SocketAddr::new(ip, names::PORT), access).await {
         Ok((server, contact)) => {
             instance.contact = contact;

@@ -24,7 +24,7 @@ use super::cluster::{Cluster, has_finalizer, is_owned_by};
 use super::job::ObservedJob;
 use crate::Error;
 use crate::cache::access;
-use crate::server::{Access, Server, ServerError};
+use crate::server::{Access, Server, ServerError, pod_ip};
 use plan::{Act, Observed, Plan};
 
 pub async fn reconcile(restore: CacheRestore, cluster: Cluster) -> Result<Action, Error> {
@@ -100,8 +100,7 @@ async fn observe(cluster: &Cluster, restore: &CacheRestore) -> Result<Observed, 
 
 /// How many keys the server found in its files at its start, which clients' writes since do not change.
 async fn loaded_keys(pod: &Pod, access: &Access) -> Result<Option<i64>, ServerError> {
-    let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
-    let Some(ip) = ip else { return Ok(None) };
+    let Some(ip) = pod_ip(pod) else { return Ok(None) };
     let server = Server::connect(SocketAddr::new(ip, names::PORT), access).await?;
     let info = server.info().await?;
     if info.flag("loading")? {

@@ -21,7 +21,7 @@ impl Plan {
                 );
             }
             Step::ResizePod { pod, limit, may_stop, .. }
-                if error.has_code(&[403]) || (!may_stop && error.has_code(&[404, 405, 422])) =>
+                if error.has_code(&[403]) || (!may_stop && error.rules_out_resize_in_place()) =>
             {
                 self.go_on_without(
                     reason::MEMORY_UNAVAILABLE,
