@@ -86,8 +86,9 @@ fn plan_unheld(cache: &PersistentCache, observed: &Observed, image: &str) -> Pla
         Err(Obstacle::Passing(cause)) => Plan { waits: vec![cause], ..Plan::default() },
     };
     if cache.spec.suspend {
-        if plan.steps.is_empty() {
-            return Plan { wanted: None, ..plan };
+        // Hurrying the kubelet to refresh a pod's files is no change that a person waits for.
+        if plan.steps.iter().all(|step| matches!(step, Step::MarkPod { role: None, .. })) {
+            return Plan { steps: Vec::new(), wanted: None, ..plan };
         }
         return Plan::stalled(Cause::new(
             reason::SUSPENDED,

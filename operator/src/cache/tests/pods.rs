@@ -2,7 +2,7 @@ use kube::ResourceExt;
 use serde_json::json;
 
 use super::world::World;
-use crate::cache::children::REVISION_ANNOTATION;
+use crate::cache::children::{FILES_ANNOTATION, REVISION_ANNOTATION};
 use crate::cache::observed::Contact;
 
 #[test]
@@ -10,6 +10,19 @@ fn a_new_operator_image_restarts_nothing() {
     let mut world = World::running(json!({}));
     world.image = "pcache:2";
     assert_eq!(format!("{:?}", world.settle()), "[Apply(StatefulSet carts)]");
+}
+
+#[test]
+fn a_suspended_cache_is_ready_with_an_unmarked_pod_and_stalled_only_by_a_change() {
+    let mut world = World::running(json!({}));
+    world.edit(json!({"suspend": true}));
+    world.patch_pod(json!({"metadata": {"annotations": {FILES_ANNOTATION: "earlier"}}}));
+    assert!(world.settle().is_empty());
+    assert_eq!(world.reason(), "Serving");
+
+    world.edit(json!({"config": {"hz": "20"}}));
+    assert!(world.settle().is_empty());
+    assert_eq!(world.reason(), "Suspended");
 }
 
 #[test]
