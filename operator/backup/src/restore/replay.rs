@@ -96,7 +96,13 @@ impl Scratch {
             .map_err(|error| {
                 Reason::InvalidSettings.because(format!("cannot start {}: {error}", program.display()))
             })?;
-        let server = Server { host: HOST.to_owned(), port, password: Some(password.into()), tls: None };
+        let server = Server {
+            host: HOST.to_owned(),
+            port,
+            password: Some(password.into()),
+            reserve_user: None,
+            tls: None,
+        };
         Ok(Self { process, server, log: dir.join(LOG) })
     }
 

@@ -31,6 +31,8 @@ pub struct Server {
     pub host: String,
     pub port: u16,
     pub password: Option<Vec<u8>>,
+    /// Whom to sign in as, with the same password, if the server is full.
+    pub reserve_user: Option<String>,
     pub tls: Option<Tls>,
 }
 
@@ -47,7 +49,7 @@ pub(crate) struct Connection {
 }
 
 /// A reply, or the text of the server's refusal.
-pub(crate) type Reply = std::result::Result<Frame, String>;
+pub(crate) type Reply<T = Frame> = std::result::Result<T, String>;
 
 pub(crate) struct Info(HashMap<String, String>);
 
@@ -89,15 +91,29 @@ fn text(frame: &Frame) -> Option<&str> {
 }
 
 impl Server {
+    /// How a server that has `maxclients` connections refuses another.
+    pub const FULL: &str = "ERR max number of clients reached";
+
     pub(crate) fn connect(&self) -> Result<Connection> {
+        let outcome = match (self.connect_as(None)?, self.reserve_user.as_deref()) {
+            (Err(refusal), Some(user)) if refusal == Self::FULL => self.connect_as(Some(user))?,
+            (outcome, _) => outcome,
+        };
+        outcome.map_err(|refusal| failed(format!("{self} refused the password: {refusal}")))
+    }
+
+    fn connect_as(&self, user: Option<&str>) -> Result<Reply<Connection>> {
         let stream =
             self.open(REPLY_TIMEOUT).map_err(|error| failed(format!("cannot connect to {self}: {error}")))?;
         let mut connection = Connection { stream, unread: Vec::new() };
-        if let Some(password) = &self.password {
-            let reply = connection.ask(&[b"AUTH".as_slice(), password])?;
-            reply.map_err(|refusal| failed(format!("{self} refused the password: {refusal}")))?;
-        }
-        Ok(connection)
+        let Some(request) = self.auth_request(user) else { return Ok(Ok(connection)) };
+        Ok(connection.ask(&request)?.map(|_| connection))
+    }
+
+    /// The words that sign in as `user`, or as the default user. `None` without a password.
+    pub fn auth_request<'a>(&'a self, user: Option<&'a str>) -> Option<Vec<&'a [u8]>> {
+        let words = [Some(&b"AUTH"[..]), user.map(str::as_bytes), Some(self.password.as_deref()?)];
+        Some(words.into_iter().flatten().collect())
     }
 
     /// The default owner of its backups. Every machine has the same loopback address, so that gives way to the

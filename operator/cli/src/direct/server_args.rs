@@ -15,6 +15,9 @@ pub struct ServerArgs {
     /// A file that holds the password; a final line break is not part of it
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
+    /// If the server is full, sign in with the same password as this user, its maxclients-reserve-user
+    #[arg(long, value_name = "NAME")]
+    reserve_user: Option<String>,
     /// Use TLS, and trust the authorities in this PEM file
     #[arg(long, value_name = "FILE")]
     tls_ca_file: Option<PathBuf>,
@@ -45,6 +48,7 @@ impl ServerArgs {
             host: self.host.clone(),
             port: self.port,
             password: self.password()?,
+            reserve_user: self.reserve_user.clone(),
             tls,
         })
     }

@@ -86,11 +86,10 @@ impl Drop for Session {
     }
 }
 
-/// The startup probe is `pcache ping` with the flags that sign in to this pod's server, and then one for the reserve.
+/// The startup probe is `pcache ping` with the flags that sign in to this pod's server.
 fn relay_command(pod: &Pod) -> Option<Vec<&str>> {
     let probe = pod.container()["startupProbe"]["exec"]["command"].as_array()?;
-    let words = probe.iter().filter_map(|word| word.as_str());
-    let mut words: Vec<_> = words.take_while(|word| *word != "--reserve-user").collect();
+    let mut words: Vec<_> = probe.iter().filter_map(|word| word.as_str()).collect();
     *words.get_mut(1).filter(|subcommand| **subcommand == "ping")? = "relay";
     Some(words)
 }

@@ -68,7 +68,7 @@ fn a_server_is_trusted_only_with_the_right_authority_and_name() {
 }
 
 #[test]
-fn a_ping_gets_into_a_full_server_only_as_the_reserve_user() {
+fn a_ping_or_a_backup_gets_into_a_full_server_only_as_the_reserve_user() {
     let mut server = new_server(&["--maxclients-reserve-user", "keeper"]);
     server.start();
     let mut only = server.client();
@@ -83,4 +83,8 @@ fn a_ping_gets_into_a_full_server_only_as_the_reserve_user() {
     };
     assert!(String::from_utf8_lossy(&ping(&[]).stderr).contains("max number of clients"));
     assert_eq!(ping(&["--reserve-user=keeper"]).stdout, b"PONG\n");
+
+    let password = format!("--password-file={}", server.file("password").display());
+    assert_fails(Store::folder().back_up(server.port, &[&password]), "ServerFailed", "max number of clients");
+    Store::folder().back_up(server.port, &[&password, "--reserve-user=keeper"]).unwrap();
 }

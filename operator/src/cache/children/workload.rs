@@ -208,7 +208,7 @@ fn container(valid: &Valid, image: &str, limit: &Quantity) -> Value {
 }
 
 fn probe(period_seconds: i32, failure_threshold: i32, flags: &[&str]) -> Value {
-    // The plugin signs in with the startup probe's flags, up to `--reserve-user`.
+    // The plugin signs in with the startup probe's flags.
     let sign_in = ["--password-file", PASSWORD_FILE, "--reserve-user", names::OPERATOR];
     let command = [&["/usr/local/bin/pcache", "ping"][..], &sign_in, flags].concat();
     json!({

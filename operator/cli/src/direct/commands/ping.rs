@@ -12,7 +12,6 @@ use crate::direct::server_args::ServerArgs;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: u64 = 4096;
-const FULL: &str = "-ERR max number of clients reached";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,17 +23,14 @@ pub struct Args {
     /// Fail unless the server is a primary, or a replica that has caught up with one
     #[arg(long)]
     caught_up: bool,
-    /// If the server is full, sign in with the same password as this user, its maxclients-reserve-user
-    #[arg(long, value_name = "NAME")]
-    reserve_user: Option<String>,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let server = args.server.server()?;
     let ping_as = |user| ping(&server, user).with_context(|| format!("cannot ping {server}"));
-    let (reply, mut connection) = match ping_as(None)? {
-        (reply, _) if reply == FULL && args.reserve_user.is_some() => ping_as(args.reserve_user.as_deref())?,
-        answered => answered,
+    let (reply, mut connection) = match (ping_as(None)?, server.reserve_user.as_deref()) {
+        ((reply, _), Some(user)) if reply.ends_with(Server::FULL) => ping_as(Some(user))?,
+        (answered, _) => answered,
     };
     let text = reply.trim_start_matches(['+', '-']);
     if !is_serving(&reply, args.allow_loading) {
@@ -71,9 +67,8 @@ fn replication_info(connection: &mut BufReader<Socket>) -> anyhow::Result<String
 
 fn ping(server: &Server, user: Option<&str>) -> anyhow::Result<(String, BufReader<Socket>)> {
     let mut connection = BufReader::new(server.open(TIMEOUT)?);
-    if let Some(password) = server.password.as_deref() {
-        let words = [Some(&b"AUTH"[..]), user.map(str::as_bytes), Some(password)];
-        let reply = ask(&mut connection, &Vec::from_iter(words.into_iter().flatten()))?;
+    if let Some(request) = server.auth_request(user) {
+        let reply = ask(&mut connection, &request)?;
         if reply != "+OK" {
             return Ok((reply, connection));
         }
