@@ -24,6 +24,8 @@ const PORT_PATIENCE: Duration = Duration::from_secs(5);
 pub struct Listeners {
     /// Each with whether it is for TLS.
     tcp: Vec<(TcpListener, bool)>,
+    /// The `bind` and the ports that `tcp` was opened with.
+    bound: Option<(Vec<BindAddress>, Vec<u16>)>,
     /// There while `tls-port` is set.
     pub certificates: Option<Certificates>,
     unix: Option<(UnixListener, PathBuf)>,
@@ -31,7 +33,8 @@ pub struct Listeners {
 
 impl Listeners {
     pub fn open(config: &Config, registry: &Registry) -> anyhow::Result<Self> {
-        let mut listeners = Self { tcp: Vec::new(), certificates: Certificates::load(config)?, unix: None };
+        let mut listeners =
+            Self { tcp: Vec::new(), bound: None, certificates: Certificates::load(config)?, unix: None };
         let (deadline, mut has_waited) = (Instant::now() + PORT_PATIENCE, false);
         while let Err(error) = listeners.reopen_tcp(config, registry) {
             let is_taken =
@@ -58,6 +61,16 @@ impl Listeners {
 
     /// The old sockets close first, since the new ones may overlap them. On an error, call again with the old settings.
     pub fn reopen_tcp(&mut self, config: &Config, registry: &Registry) -> anyhow::Result<()> {
+        let ports = [config.port, config.tls_port].into_iter().filter(|&port| port != 0).collect();
+        let wanted = Some((config.bind.clone(), ports));
+        // A port that only turns to or from TLS stays open, as closing it would reset the connections that wait.
+        if self.bound == wanted {
+            for (listener, is_tls) in &mut self.tcp {
+                *is_tls = listener.local_addr()?.port() == config.tls_port;
+            }
+            return Ok(());
+        }
+        self.bound = None;
         for (mut listener, _) in self.tcp.drain(..) {
             registry.deregister(&mut listener)?;
             // Frees the port even while a forked child holds the socket.
@@ -71,6 +84,7 @@ impl Listeners {
                 self.tcp.push((listener, is_tls));
             }
         }
+        self.bound = wanted;
         Ok(())
     }
 

@@ -204,6 +204,22 @@ fn one_port_takes_both_kinds_of_client_while_plain_text_is_allowed() {
 }
 
 #[test]
+fn a_connection_that_waits_while_its_port_turns_to_tls_and_back_is_served() {
+    let site = Site::started(&[]);
+    let (mut admin, port) = (site.server.client(), site.server.port);
+    admin.check("CONFIG SET tls-port 0 tls-allow-plaintext local => +OK");
+    for (plain, tls) in [(0, port), (port, 0)] {
+        admin.check(&format!(
+            "MULTI => +OK\n DEBUG SLEEP 0.3 => +QUEUED\n CONFIG SET port {plain} tls-port {tls} => +QUEUED"
+        ));
+        admin.send("EXEC");
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        site.server.client().check("PING => +PONG");
+        assert_eq!(admin.read(), "[+OK, +OK]");
+    }
+}
+
+#[test]
 fn a_replica_follows_over_ipv6() {
     let site = Site::started(&["--bind", "127.0.0.1 ::1", "--tls-auth-clients", "no"]);
     let mut primary = site.server.client();
