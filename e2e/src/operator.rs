@@ -1,14 +1,11 @@
-//! The operator that all tests share. Stopping it only delays the other tests, whose deadlines allow for it.
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
+//! The operator that all tests share. A test that stops it must be `#[ignore]`d, so that it runs alone: the others
+//! rely on hand-overs and Events that a stopped operator misses.
 
 use crate::cluster::{or_panic, try_kubectl};
 use crate::eventually;
 
 const DEPLOYMENT: &str = "deployment/pcache-operator";
 const PODS: &str = "--selector=app.kubernetes.io/name=pcache-operator";
-
-static FAULTS: Mutex<()> = Mutex::new(());
 
 /// In the operator's namespace.
 pub fn kubectl(args: &[&str]) -> Result<String, String> {
@@ -19,7 +16,6 @@ pub fn kubectl(args: &[&str]) -> Result<String, String> {
 /// When this is dropped, the operator has its usual number of replicas again.
 pub struct Scaled {
     replicas: String,
-    _one_at_a_time: MutexGuard<'static, ()>,
 }
 
 /// Ends the operator wherever it is, and keeps it away until the result is dropped.
@@ -40,9 +36,8 @@ pub fn add_standby() -> Scaled {
 }
 
 fn scale(to: &str) -> Scaled {
-    let guard = FAULTS.lock().unwrap_or_else(PoisonError::into_inner);
     let replicas = or_panic(kubectl(&["get", DEPLOYMENT, "-o", "jsonpath={.spec.replicas}"]));
-    let scaled = Scaled { replicas, _one_at_a_time: guard };
+    let scaled = Scaled { replicas };
     or_panic(kubectl(&["scale", DEPLOYMENT, "--replicas", to]));
     scaled
 }

@@ -140,7 +140,7 @@ impl<'a> Subject<'a> {
 
 /// Runs twice side by side: with `kill -9` of the server, and with the pod deleted.
 fn kill_the_pod_at(step: Step) {
-    let namespace = &Namespace::new("aof-pod");
+    let namespace = &Namespace::new(&format!("aof-pod-{}", step as u8));
     let run = |name, kill: &dyn Fn()| {
         let mut subject = Subject::new(namespace, name);
         subject.advance_to(step);
@@ -193,6 +193,7 @@ fn pod_killed_once_the_config_says_yes() {
 }
 
 #[test]
+#[ignore = "needs the operator to itself"]
 fn operator_killed_at_each_step() {
     let namespace = Namespace::new("aof-operator");
     let mut subject = Subject::new(&namespace, "carts");

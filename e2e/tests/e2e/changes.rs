@@ -337,7 +337,7 @@ fn assert_settles(namespace: &Namespace, features: Value) {
     });
     let_the_operator_look();
 
-    // A write that changes nothing leaves no trace but in the log, which starts afresh if a test ends the operator.
+    // A write that changes nothing leaves no trace but in the log.
     let logged = || {
         let log = eventually("the leader's log", || {
             operator::kubectl(&["logs", operator::leader()?["metadata"]["name"].as_str().unwrap()])

@@ -24,6 +24,7 @@ fn keys_survive_pod_deletion_and_kill_9() {
 }
 
 #[test]
+#[ignore = "needs the operator to itself"]
 fn a_deleted_pod_serves_again_while_the_operator_is_away() {
     let namespace = Namespace::new("unattended");
     let cache = Cache::create(&namespace, "carts", small(aof(false)));

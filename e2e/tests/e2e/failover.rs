@@ -60,8 +60,10 @@ fn a_primary_that_returns_with_an_empty_or_stale_volume_is_not_copied() {
     let copy = "cd /volume; mkdir old; cp -a appendonlydir dump.rdb pcache.fence old";
     let stale = "cd /volume; rm -r appendonlydir; cp -a old/* .";
     write_keys(&mut cache.client().connection, 0..1000);
-    tamper(&namespace, &cache, &[primary(&namespace)], copy);
+    let first = primary(&namespace);
+    tamper(&namespace, &cache, &[first], copy);
     cache.wait_ready();
+    assert_eq!(primary(&namespace), first, "hibernation keeps the primary");
 
     for (script, keys) in [(stale, 2000), ("rm -rf /volume/*", 3000)] {
         write_keys(&mut cache.client().connection, keys - 1000..keys);
@@ -79,6 +81,9 @@ fn when_all_start_afresh_the_most_current_volume_wins_even_if_it_comes_last() {
     let cache = replicated(&namespace, "Async");
     switch_over(&namespace, 2);
     wait_settled(&cache);
+    // The operator would put the replicas' password back.
+    cache.patch_spec(json!({"suspend": true}));
+    cache.wait_ready();
     let mut client = cache.pod_client(2);
     write_keys(&mut client.connection, 0..1000);
     assert_eq!(client.call::<u32>(&["WAIT", "2", "0"]), 2);
@@ -92,8 +97,9 @@ fn when_all_start_afresh_the_most_current_volume_wins_even_if_it_comes_last() {
     toolbox.sh("chmod 0 /volume/pcache.fence");
     let cache = Cache::apply(&namespace, "carts", replicas::spec("Async"));
     wait_message(&namespace, &cache, "not all have started");
-    toolbox.sh("chmod 644 /volume/pcache.fence");
+    // In this order, so that the pod cannot have become the primary by the time it is deleted.
     namespace.delete(&pod(2));
+    toolbox.sh("chmod 644 /volume/pcache.fence");
     cache.wait_ready();
     assert_eq!(primary(&namespace), 2);
     assert_keys(&mut cache.pod_client(0).connection, 0..1100);
@@ -148,6 +154,7 @@ fn a_lone_instance_with_damaged_files_keeps_them_and_says_so() {
 
 /// The steps last milliseconds, so the test stands in for an operator that has taken them and died.
 #[test]
+#[ignore = "needs the operator to itself"]
 fn a_new_operator_finishes_a_failover_from_any_step() {
     let namespace = Namespace::new("resume");
     let cache = replicated(&namespace, "Sync");

@@ -145,6 +145,7 @@ fn a_cache_is_inspected_backed_up_and_restored() {
 }
 
 #[test]
+#[ignore = "needs the operator to itself"]
 fn replicas_are_shown_spoken_to_and_promoted() {
     let namespace = Namespace::new("plugin-replicas");
     let plugin = Plugin::install(&namespace);

@@ -126,6 +126,7 @@ fn a_bad_source_fails_with_its_cause_and_the_running_cache_is_untouched() {
 }
 
 #[test]
+#[ignore = "needs the operator to itself"]
 fn a_restore_resumes_after_the_operator_dies_and_runs_only_once() {
     let namespace = Namespace::new("restore-once");
     let spec =
