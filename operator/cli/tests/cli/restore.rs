@@ -145,7 +145,9 @@ fn an_unreadable_newest_backup_does_not_let_an_older_one_pass_for_the_latest() {
 
 #[test]
 fn the_files_of_redis_and_valkey_restore() {
-    for source in [Server::redis(&["--appendonly", "yes"]), Server::valkey(&["--appendonly", "yes"])] {
+    // Under everysec they may reply before the write is in the file.
+    let settings = ["--appendonly", "yes", "--appendfsync", "always"];
+    for source in [Server::redis(&settings), Server::valkey(&settings)] {
         let mut client = source.client();
         fill(&mut client, 300);
         rewrite(&mut client);

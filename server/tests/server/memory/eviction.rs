@@ -10,7 +10,8 @@ use crate::start;
 const ROOM_FOR: std::ops::Range<usize> = 2_500..4_400;
 
 fn start_with(policy: &str) -> Server {
-    let server = start(&["--maxmemory-policy", policy]);
+    // Counts decay when the clock's minute turns, which would cancel a key's one use.
+    let server = start(&["--maxmemory-policy", policy, "--lfu-decay-time", "0"]);
     let mut client = server.client();
     let maxmemory = client.info_number("used_memory") + 4 * MIB;
     client.check(&format!("config set maxmemory {maxmemory} => +OK"));

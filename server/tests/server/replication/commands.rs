@@ -64,6 +64,10 @@ fn config_rewrite_keeps_the_role() {
         replica.kill();
         replica.start();
         assert_eq!(field(&replica, "role"), role);
+        if role == "slave" {
+            // REPLICAOF is refused while a full sync loads.
+            replica.client().wait_for_info("master_link_status:up");
+        }
     }
 }
 

@@ -98,6 +98,8 @@ fn a_cut_off_primary_stops_first_and_rejoins_with_its_diverged_files_set_aside()
     tell(&old, "PROMOTE", "1 1 ASYNC");
     [&first, &second].into_iter().for_each(|replica| join(replica, 1, relay.address.port()));
     old.client().wait_for_info("fence_writable:1");
+    // Either can then resume from the other's backlog.
+    old.client().check("SET ready 1 => +OK\n WAIT 2 0 => :2");
     let (writer, mut subscriber) = (start_counting(&old), old.client());
     subscriber.check("SUBSCRIBE news => […");
 
