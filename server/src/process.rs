@@ -118,7 +118,16 @@ pub fn make_room_for(clients: usize) -> usize {
         }
         _ => wanted,
     };
-    (allowed as usize).saturating_sub(RESERVED_FILES).max(1)
+    clients_within(allowed)
+}
+
+/// The most clients that [`make_room_for`] could allow.
+pub fn most_clients() -> usize {
+    clients_within(getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX))
+}
+
+fn clients_within(open_files: u64) -> usize {
+    (open_files as usize).saturating_sub(RESERVED_FILES).max(1)
 }
 
 /// Numeric fields of /proc/self/stat, numbered as in proc(5).

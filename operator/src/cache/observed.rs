@@ -71,6 +71,8 @@ pub struct ServerState {
     pub users: BTreeMap<String, String>,
     /// The one that it showed, if it was reached with TLS.
     pub certificate: Option<Vec<u8>>,
+    /// The highest `maxclients` that its limit on open files allows.
+    pub maxclients_ceiling: Option<u64>,
     /// How full the volume is.
     pub disk_used_percent: u64,
     /// The size of the file system when that was measured, which may be a second ago.

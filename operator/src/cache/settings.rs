@@ -163,9 +163,18 @@ impl Settings {
         let sized = [("maxmemory", maxmemory), ("repl-backlog-size", (maxmemory / 64).max(1 << 20))];
         sized
             .into_iter()
-            .filter(|(name, _)| !self.0.contains_key(name))
+            .filter(|(name, _)| !self.is_given(name))
             .map(|(name, bytes)| (name, bytes.to_string()))
             .collect()
+    }
+
+    /// The value of a numeric setting, be it the spec's or the default.
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.0.get(name).or(DEFAULTS.get(name).map(|(_, default)| default))?.parse().ok()
+    }
+
+    pub fn is_given(&self, name: &str) -> bool {
+        self.0.contains_key(name)
     }
 
     /// The settings that take a restart to change, where they differ from their defaults.

@@ -110,6 +110,7 @@ fn clients(server: &mut Server, fields: &mut Fields) {
     fields.add("connected_clients", count(|client| client.link != Link::ToReplica));
     fields.add("cluster_connections", 0);
     fields.add("maxclients", server.config.maxclients);
+    fields.add("maxclients_ceiling", crate::process::most_clients());
     fields.add("client_recent_max_input_buffer", all().map(Client::input_capacity).max().unwrap_or(0));
     fields.add(
         "client_recent_max_output_buffer",

@@ -54,6 +54,17 @@ fn clients_beyond_maxclients_are_turned_away() {
 }
 
 #[test]
+fn maxclients_goes_no_higher_than_the_limit_on_open_files_allows() {
+    let mut server = pcache_testkit::Server::new(crate::PROGRAM, &[]);
+    server.command.splice(..0, ["sh", "-c", "ulimit -n 1048 && exec \"$@\"", "sh"].map(String::from));
+    server.start();
+    let mut client = server.client();
+    assert_eq!([client.info_number("maxclients"), client.info_number("maxclients_ceiling")], [1000, 1000]);
+    assert!(client.run("config set maxclients 1001").ends_with("try with 1000"));
+    client.check("config set maxclients 10 => +OK\n config set maxclients 1000 => +OK");
+}
+
+#[test]
 fn a_full_server_keeps_a_bounded_reserve_for_one_user_and_refuses_the_rest_as_usual() {
     const REFUSAL: &str = "-ERR max number of clients reached";
     let server = start(&["--maxclients-reserve-user", "keeper"]);

@@ -1,5 +1,7 @@
 //! Holds running servers to the settings of the spec, which also undoes a manual CONFIG SET.
 
+use pcache_api::conditions::reason;
+
 use super::{Command, Plan};
 use crate::cache::observed::Observed;
 use crate::cache::settings::is_transport;
@@ -16,6 +18,17 @@ pub fn configure(plan: &mut Plan, valid: &Valid, observed: &Observed, maxmemory:
         let mut overrides = valid.settings.sized(maxmemory);
         if !spec.replication.snapshot_on_primary && spec.instances > 1 && server.fence.followers > 0 {
             overrides.insert("save", String::new());
+        }
+        // The server would refuse more, and with it every other correction.
+        if let Some(ceiling) = server.maxclients_ceiling
+            && valid.settings.number("maxclients") > Some(ceiling)
+        {
+            overrides.insert("maxclients", ceiling.to_string());
+            if valid.settings.is_given("maxclients") {
+                let message =
+                    format!("spec.config: lower maxclients, as {pod} can open files for only {ceiling}");
+                plan.stall(reason::INVALID_SPEC, message);
+            }
         }
         let mut corrections = valid.settings.corrections(&overrides, &server.settings);
         corrections.retain(|name, _| !is_transport(name));

@@ -49,6 +49,20 @@ fn a_removed_setting_returns_to_its_default() {
 }
 
 #[test]
+fn a_low_limit_on_open_files_lowers_the_default_maxclients_and_holds_back_no_other_setting() {
+    let mut world = World::running(json!({}));
+    world.server().maxclients_ceiling = Some(4048);
+    world.server().settings.insert("maxclients".into(), "4048".into());
+    assert!(world.settle().is_empty());
+    assert_eq!(world.reason(), "Serving");
+
+    world.edit(json!({"config": {"maxclients": "5000", "hz": "50"}}));
+    assert_eq!(commands(&world.settle()), [&Command::Configure([("hz".into(), "50".into())].into())]);
+    assert_eq!(world.reason(), "InvalidSpec");
+    assert!(world.plan().stalls[0].message.ends_with("only 4048"));
+}
+
+#[test]
 fn a_setting_that_cannot_be_used_stalls_everything_and_is_named() {
     for (config, advice) in [
         (json!({"MaxMemory": "1"}), "remove 'maxmemory' and use spec.memory.limit"),
