@@ -106,7 +106,9 @@ async fn reconcile(
     };
     let (observed, servers) = observe::observe(cache, stores, context, &mut slot).await?;
     let mut plan = plan::plan(cache, &observed, &context.image);
-    coordinators.brief(context, stores, cache, Brief { access: observed.access(cache), wanted: plan.wanted });
+    let brief =
+        Brief { access: observed.access(cache), wanted: plan.wanted, is_stopping: plan.stops_all_pods };
+    coordinators.brief(context, stores, cache, brief);
     // No watch tells of it, and the pods must be marked with its new version.
     let writes_a_secret =
         plan.steps.iter().any(|step| matches!(step, Step::Apply(change) if change.resource.kind == "Secret"));

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Brief;
 use super::decide::decide;
-use super::view::{Decision, Order, Pod, Report, Request, Update, View, Wanted};
+use super::view::{Decision, Order, Pod, Report, Request, Update, View};
 use crate::cache::{Stores, is_alone, is_ours};
 use crate::context::Context;
 use crate::error::{Error, within};
@@ -76,11 +76,8 @@ pub async fn run(
             if this.cache.replication().is_none() && watched.spec.instances == 1 {
                 return;
             }
-            let (access, wanted) = {
-                let brief = briefs.borrow();
-                (brief.access.clone(), brief.wanted)
-            };
-            let view = this.look(watched, &access, wanted).await;
+            let brief = briefs.borrow().clone();
+            let view = this.look(watched, &brief).await;
             let decision = decide(this.cache.replication(), &view);
             match this.carry_out(decision, &view).await {
                 Err(error) if !error.is_stale() => {
@@ -102,7 +99,7 @@ impl Coordinator {
         Ok(())
     }
 
-    async fn look(&mut self, watched: &PersistentCache, access: &Access, wanted: Option<Wanted>) -> View {
+    async fn look(&mut self, watched: &PersistentCache, brief: &Brief) -> View {
         let (name, namespace) = (watched.name_any(), watched.namespace().unwrap_or_default());
         let set = self.stores.stateful_sets.get(&ObjectRef::new(&name).within(&namespace));
         let set = set.filter(|set| {
@@ -128,7 +125,7 @@ impl Coordinator {
                 let address = SocketAddr::new(pod.ip?, names::PORT);
                 let connection = connection.filter(|(to, _)| *to == address).map(|(_, server)| server);
                 let (server, report) =
-                    timeout(patience, ask(connection, address, access)).await.ok()?.ok()?;
+                    timeout(patience, ask(connection, address, &brief.access)).await.ok()?.ok()?;
                 pod.server = Some(report);
                 Some((pod.ordinal, (address, server)))
             }
@@ -136,10 +133,10 @@ impl Coordinator {
         self.connections = join_all(asking).await.into_iter().flatten().collect();
         View {
             now: Timestamp::now(),
-            wanted,
+            wanted: brief.wanted,
             was_alone: set.map(|set| is_alone(&set)),
             is_restoring: watched.restoring().is_some(),
-            is_hibernating: watched.spec.hibernate,
+            is_stopping: brief.is_stopping,
             since_confirmation,
             pods,
         }

@@ -27,7 +27,7 @@ pub fn decide(record: Option<&ReplicationStatus>, view: &View) -> Decision {
         Some(record) => match &record.election {
             Some(under_way) => election::advance(record, under_way, view),
             // The pods stop one by one, so a new primary would be the next to go.
-            None if view.is_hibernating => Decision { update: None, ..supervise(record, view) },
+            None if view.is_stopping => Decision { update: None, ..supervise(record, view) },
             None => supervise(record, view),
         },
     }

@@ -28,9 +28,11 @@ use crate::context::Context;
 use crate::server::Access;
 
 /// What a coordinator takes from the latest reconcile of its cache.
+#[derive(Clone)]
 pub struct Brief {
     pub access: Access,
     pub wanted: Option<Wanted>,
+    pub is_stopping: bool,
 }
 
 /// The running coordinators, which end when this is dropped.

@@ -20,7 +20,8 @@ pub struct View {
     /// Whether the StatefulSet is that of a lone instance; `None` if there is none.
     pub was_alone: Option<bool>,
     pub is_restoring: bool,
-    pub is_hibernating: bool,
+    /// Whether all pods have been told to stop, as for hibernation.
+    pub is_stopping: bool,
     /// Since the last moment at which any operator may have confirmed a primary.
     pub since_confirmation: Duration,
     /// The pods that exist.

@@ -46,6 +46,8 @@ pub struct Plan {
     pub tls: Option<Option<TlsStage>>,
     /// What the coordinator should work towards; `None` to have it keep what there is.
     pub wanted: Option<Wanted>,
+    /// Whether no pod is to run after the steps.
+    pub stops_all_pods: bool,
 }
 
 impl Plan {
@@ -86,9 +88,8 @@ fn plan_unheld(cache: &PersistentCache, observed: &Observed, image: &str) -> Pla
         Err(Obstacle::Passing(cause)) => Plan { waits: vec![cause], ..Plan::default() },
     };
     if cache.spec.suspend {
-        // Hurrying the kubelet to refresh a pod's files is no change that a person waits for.
-        if plan.steps.iter().all(|step| matches!(step, Step::MarkPod { role: None, .. })) {
-            return Plan { steps: Vec::new(), wanted: None, ..plan };
+        if plan.steps.is_empty() {
+            return Plan { wanted: None, ..plan };
         }
         return Plan::stalled(Cause::new(
             reason::SUSPENDED,
@@ -130,6 +131,7 @@ fn converge(valid: &Valid, observed: &Observed, image: &str) -> Plan {
     plan.apply(children::budget(valid, observed.budget.as_deref()));
     network_policy(&mut plan, valid, observed);
     let replicas = rollout::replicas(&mut plan, valid, observed);
+    plan.stops_all_pods = replicas == 0;
     plan.apply(children::stateful_set(
         valid,
         replicas,

@@ -170,7 +170,10 @@ pub fn mark(plan: &mut Plan, valid: &Valid, observed: &Observed) {
         let is_lone = valid.is_alone && instance.ordinal == 0;
         let is_unlabelled = pod.labels().get(ROLE_LABEL).is_none_or(|label| label != Role::Primary.label());
         let role = (is_lone && is_unlabelled).then_some(Role::Primary);
-        if role.is_some() || pod.annotations().get(FILES_ANNOTATION) != Some(&files) {
+        // A suspended cache would report the mark as a change that is held back.
+        let needs_files =
+            !valid.cache.spec.suspend && pod.annotations().get(FILES_ANNOTATION) != Some(&files);
+        if role.is_some() || needs_files {
             plan.steps.push(Step::MarkPod { pod: pod.name_any(), role, files: files.clone() });
         }
         // Its volume remembers peers, or its config was late, so it has not taken the role by itself.

@@ -74,6 +74,16 @@ fn a_pod_is_neither_replaced_nor_hibernated_while_stopping_it_could_lose_data() 
         world.edit(json!({"hibernate": true}));
         world.settle();
         assert_eq!(json!(world.observed.stateful_set.as_deref())["spec"]["replicas"], 1);
+        assert!(!world.plan().stops_all_pods);
+    }
+}
+
+#[test]
+fn the_coordinator_rests_only_if_hibernation_is_carried_out() {
+    for suspend in [false, true] {
+        let mut world = World::running(json!({}));
+        world.edit(json!({"hibernate": true, "suspend": suspend}));
+        assert_eq!(world.plan().stops_all_pods, !suspend);
     }
 }
 

@@ -119,7 +119,7 @@ fn hibernation_keeps_the_primary_even_if_its_pod_stops_first() {
     for mode in [Async, Sync] {
         let mut cache = three(mode);
         let (before, wakes_at) = (cache.record.clone(), cache.now + seconds(60));
-        cache.is_hibernating = true;
+        cache.is_stopping = true;
         for node in 0..3 {
             cache.inject(Fault::Evict(node));
             cache.nodes[node].down_until = wakes_at;
@@ -127,7 +127,7 @@ fn hibernation_keeps_the_primary_even_if_its_pod_stops_first() {
         }
         assert_eq!(cache.record, before);
 
-        cache.is_hibernating = false;
+        cache.is_stopping = false;
         cache.heal_and_settle();
         assert!(cache.writer() == Some(0) && cache.has_all_acknowledged(0));
     }

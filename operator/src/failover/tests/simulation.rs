@@ -45,7 +45,7 @@ pub struct Simulation {
     pub wanted: Wanted,
     pub record: Option<ReplicationStatus>,
     pub is_restoring: bool,
-    pub is_hibernating: bool,
+    pub is_stopping: bool,
     /// Orders under way: when each arrives, and the process and record that it was made for.
     in_flight: Vec<(Duration, usize, String, ReplicationStatus, Order)>,
     pub operator_away_until: Duration,
@@ -73,7 +73,7 @@ impl Simulation {
             wanted: Wanted { instances, mode },
             record: None,
             is_restoring: false,
-            is_hibernating: false,
+            is_stopping: false,
             in_flight: Vec::new(),
             operator_away_until: Duration::ZERO,
             api_away_until: Duration::ZERO,
@@ -307,7 +307,7 @@ impl Simulation {
             wanted: Some(self.wanted),
             was_alone: Some(self.promotions > 0),
             is_restoring: self.is_restoring,
-            is_hibernating: self.is_hibernating,
+            is_stopping: self.is_stopping,
             since_confirmation: self.now - self.confirmed_at,
             pods,
         }
