@@ -44,9 +44,11 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 }
 
 /// A server whose disk has failed answers MISCONF. It still serves reads and holds the only current copy of
-/// its data, so a probe must neither restart it nor hide it from backups.
+/// its data, so a probe must neither restart it nor hide it from backups. A replica that refuses stale reads
+/// answers MASTERDOWN while it has no primary, which a restart would not cure.
 fn is_serving(reply: &str, allow_loading: bool) -> bool {
-    reply == "+PONG" || reply.starts_with("-MISCONF") || (allow_loading && reply.starts_with("-LOADING"))
+    ["+PONG", "-MISCONF", "-MASTERDOWN"].iter().any(|start| reply.starts_with(start))
+        || (allow_loading && reply.starts_with("-LOADING"))
 }
 
 fn is_caught_up(info: &str) -> bool {
@@ -109,7 +111,8 @@ mod tests {
     }
 
     #[test]
-    fn a_failed_disk_passes_and_a_refused_password_does_not() {
+    fn a_failed_disk_or_a_lost_primary_passes_and_a_refused_password_does_not() {
+        assert!(is_serving("-MASTERDOWN Link with MASTER is down", false));
         assert!(is_serving("-MISCONF Errors writing to the AOF file", false));
         assert!(!is_serving("-WRONGPASS invalid username-password pair", true));
     }
