@@ -10,6 +10,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target,sharing=locked \
     cargo build --locked --release -p pcache-server -p pcache-operator -p pcache \
     && .ci/image-root target/release /image \
+    && .ci/notices >/image/usr/share/doc/pcache/NOTICES \
     && mkdir /empty
 
 FROM ${BASE_IMAGE}

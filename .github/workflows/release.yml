@@ -70,7 +70,7 @@ jobs:
       - name: Take the programs from it
         run: |
           docker cp server:/usr/local/bin "$BUNDLE"
-          cp LICENSE "$BUNDLE"
+          docker cp server:/usr/share/doc/pcache/. "$BUNDLE"
           tar -czf "$BUNDLE.tar.gz" "$BUNDLE"
       - uses: actions/upload-artifact@v4
         with:
