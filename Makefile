@@ -7,7 +7,7 @@ SCRIPTS = $(shell grep -rlIE '^.(!/.*\b(ba)?sh$$| shellcheck shell=)' --exclude=
 	--exclude-dir=target --exclude-dir=.git --exclude-dir=node_modules .)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e test-packaged bench bench-failover bench-fleet soak kustomize programs
+.PHONY: help setup demo test lint test-fast test-clients test-cgroup-v2 test-e2e test-packaged test-cluster-v2 bench bench-failover bench-fleet soak kustomize programs
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
@@ -43,6 +43,11 @@ test-e2e: programs ## Run the end-to-end tests on a local cluster
 test-packaged: ## Run the demo with the Dockerfile's image and the packaged chart; needs root
 	.ci/setup buildah
 	e2e/packaged
+
+test-cluster-v2: setup ## Run a snapshot under load and the demo on an emulated cluster with cgroup v2; needs root
+	e2e/cluster build
+	cargo build --locked --release -p pcache-server -p pcache-operator -p pcache
+	e2e/cgroup-v2/run $(TARGET_DIR)/release
 
 bench: setup ## Measure beside Redis and Valkey; SUITES="speed scale limit eviction" chooses
 	cargo build --locked --release -p pcache-server -p pcache-bench

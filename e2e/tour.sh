@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # How the demo, and the checks that go on from it, reach the cache `sessions` and state what they expect.
 
+patience=${CLUSTER_PATIENCE:-1}
 namespace=demo
 host=sessions.$namespace.svc.cluster.local
 
@@ -33,7 +34,7 @@ expect() {
 
 # Waits up to five minutes for a command to succeed.
 await() {
-  local deadline=$((SECONDS + 300 * ${CLUSTER_PATIENCE:-1}))
+  local deadline=$((SECONDS + 300 * patience))
   until "$@" >/dev/null 2>&1; do
     ((SECONDS < deadline)) || {
       echo "${0##*/}: timed out waiting for: $*" >&2
